@@ -1,0 +1,102 @@
+//! Reading and writing bytes without a way to panic.
+
+/// A cursor over untrusted bytes. Numbers are little-endian.
+#[derive(Clone, Copy)]
+pub struct Reader<'a>(pub &'a [u8]);
+
+impl<'a> Reader<'a> {
+    pub fn take(&mut self, length: usize) -> Option<&'a [u8]> {
+        let (taken, rest) = self.0.split_at_checked(length)?;
+        self.0 = rest;
+        Some(taken)
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.take(N)?.try_into().ok()
+    }
+
+    pub fn u8(&mut self) -> Option<u8> {
+        self.array().map(u8::from_le_bytes)
+    }
+
+    pub fn u16(&mut self) -> Option<u16> {
+        self.array().map(u16::from_le_bytes)
+    }
+
+    pub fn u32(&mut self) -> Option<u32> {
+        self.array().map(u32::from_le_bytes)
+    }
+
+    #[cfg(feature = "proxy-wasm")]
+    pub fn u64(&mut self) -> Option<u64> {
+        self.array().map(u64::from_le_bytes)
+    }
+}
+
+/// At most `N` bytes, kept in place. What does not fit is dropped, so owners size it for their worst case.
+#[derive(Clone, Copy)]
+pub struct Fixed<const N: usize> {
+    bytes: [u8; N],
+    length: usize,
+}
+
+impl<const N: usize> Default for Fixed<N> {
+    fn default() -> Self {
+        Self { bytes: [0; N], length: 0 }
+    }
+}
+
+impl<const N: usize> Fixed<N> {
+    pub fn of(bytes: &[u8]) -> Self {
+        let mut fixed = Self::default();
+        fixed.push(bytes);
+        fixed
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        for (place, byte) in self.bytes.iter_mut().skip(self.length).zip(bytes) {
+            *place = *byte;
+        }
+        self.length = N.min(self.length + bytes.len());
+    }
+
+    /// Replaces the contents with what `write` puts in the buffer; it returns how much that is.
+    pub fn fill(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> Option<()> {
+        self.length = 0;
+        self.length = write(&mut self.bytes)?.min(N);
+        Some(())
+    }
+}
+
+impl<const N: usize> core::ops::Deref for Fixed<N> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        self.bytes.get(..self.length).unwrap_or_default()
+    }
+}
+
+/// What comes before the first `separator`, and what comes after it if there is one.
+pub fn split_once(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
+    let mut parts = text.splitn(2, |&byte| byte == separator);
+    (parts.next().unwrap_or_default(), parts.next())
+}
+
+/// The first byte of percent-encoded text, and the text after it.
+pub fn decode_one(text: &[u8]) -> Option<(u8, &[u8])> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    if let [b'%', high, low, rest @ ..] = text
+        && let (Some(high), Some(low)) = (digit(high), digit(low))
+    {
+        return Some(((high * 16 + low) as u8, rest));
+    }
+    text.split_first().map(|(first, rest)| (*first, rest))
+}
+
+pub fn decoded(mut text: &[u8]) -> impl Iterator<Item = u8> {
+    core::iter::from_fn(move || {
+        let (byte, rest) = decode_one(text)?;
+        text = rest;
+        Some(byte)
+    })
+}

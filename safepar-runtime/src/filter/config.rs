@@ -1,0 +1,225 @@
+//! The plugin configuration. It is read at start-up, the one time that the filter allocates.
+
+use super::carriers::CARRIERS;
+use crate::tables::Rules;
+use serde_json::Value;
+
+const KEYS: &str = "service, direction, mode, key, on_inconclusive, context, max_runs, run_timeout, verdict_header";
+pub const MAX_RUNS: u32 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Inbound,
+    Outbound,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Config {
+    pub service: Option<String>,
+    pub direction: Option<Direction>,
+    /// The set of subjects in `enforce`.
+    pub enforced: u64,
+    pub secrets: Vec<String>,
+    pub deny_inconclusive: bool,
+    /// Which of [`CARRIERS`] to use.
+    pub carriers: [bool; 3],
+    pub by_request_id: bool,
+    pub max_runs: u32,
+    pub run_timeout_millis: u64,
+    pub verdict_header: bool,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            service: None,
+            direction: None,
+            enforced: 0,
+            secrets: Vec::new(),
+            deny_inconclusive: true,
+            carriers: [true, true, false],
+            by_request_id: false,
+            max_runs: 4096,
+            run_timeout_millis: 300_000,
+            verdict_header: false,
+        }
+    }
+}
+
+/// Whether the value is the first of two words.
+fn is_first(value: &Value, first: &str, second: &str) -> Option<bool> {
+    value.as_str().filter(|&word| word == first || word == second).map(|word| word == first)
+}
+
+fn text(value: &Value) -> Option<String> {
+    value.as_str().filter(|text| !text.trim_ascii().is_empty()).map(str::to_owned)
+}
+
+/// Istio passes every number as a double.
+fn whole_number(value: &Value) -> Option<u64> {
+    value.as_f64().filter(|&number| number == (number as u64) as f64).map(|number| number as u64)
+}
+
+fn millis(value: &Value) -> Option<u64> {
+    let Some(text) = value.as_str() else { return value.as_f64().map(|seconds| (seconds * 1000.0) as u64) };
+    let units = [("ms", 1), ("s", 1000), ("m", 60_000), ("h", 3_600_000)];
+    units.iter().find_map(|(unit, scale)| text.strip_suffix(unit)?.parse::<u64>().ok()?.checked_mul(*scale))
+}
+
+impl Config {
+    /// An error names the key. It never repeats a value, which could be a secret.
+    pub fn parse(json: &[u8], rules: &Rules) -> Result<Self, String> {
+        let mut config = Self::default();
+        let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
+        if json.trim_ascii().is_empty() {
+            return Ok(config);
+        }
+        let settings = match serde_json::from_slice(json) {
+            Ok(Value::Object(settings)) => settings,
+            Ok(_) => return Err("the configuration must be a JSON object".to_owned()),
+            Err(error) => return Err(format!("the configuration is not JSON: {error}")),
+        };
+        for (key, value) in &settings {
+            config.set(key, value, rules)?;
+        }
+        if config.enforced != 0 && config.secrets.is_empty() {
+            return Err("`mode` is `enforce`, which needs a `key`: make one with `safepar key`".to_owned());
+        }
+        Ok(config)
+    }
+
+    fn set(&mut self, key: &str, value: &Value, rules: &Rules) -> Result<(), String> {
+        let must_be = |expected: &str| format!("`{key}` must be {expected}");
+        match key {
+            "service" => self.service = Some(text(value).ok_or_else(|| must_be("the name of a service"))?),
+            "direction" => {
+                let inbound =
+                    is_first(value, "inbound", "outbound").ok_or_else(|| must_be("`inbound` or `outbound`"))?;
+                self.direction = Some(if inbound { Direction::Inbound } else { Direction::Outbound });
+            }
+            "mode" => self.enforced = enforced(value, rules)?,
+            "key" => {
+                let list = value.as_array().map_or(core::slice::from_ref(value), Vec::as_slice);
+                let secrets = list.iter().map(text).collect::<Option<Vec<_>>>().filter(|secrets| !secrets.is_empty());
+                self.secrets = secrets.ok_or_else(|| must_be("a string that is not empty, or a list of them"))?;
+            }
+            "on_inconclusive" => {
+                self.deny_inconclusive =
+                    is_first(value, "deny", "allow").ok_or_else(|| must_be("`deny` or `allow`"))?;
+            }
+            "context" => {
+                let names = value.as_array().map_or(&[][..], Vec::as_slice);
+                let known =
+                    |name: &Value| name == "request_id" || CARRIERS.iter().any(|carrier| name == carrier.setting);
+                if names.is_empty() || !names.iter().all(known) {
+                    return Err(must_be("a list of one or more of `baggage`, `header`, `tracestate`, `request_id`"));
+                }
+                self.carriers = CARRIERS.each_ref().map(|carrier| names.iter().any(|name| name == carrier.setting));
+                self.by_request_id = names.iter().any(|name| name == "request_id");
+            }
+            "max_runs" => {
+                let slots = whole_number(value).filter(|slots| (1..=MAX_RUNS.into()).contains(slots));
+                self.max_runs = slots.ok_or_else(|| must_be("a whole number from 1 to 1048576"))? as u32;
+            }
+            "run_timeout" => {
+                let timeout = millis(value).filter(|millis| (1..=604_800_000).contains(millis));
+                self.run_timeout_millis = timeout
+                    .ok_or_else(|| must_be("seconds, or a time such as `500ms`, `30s`, `5m` or `2h`, up to a week"))?;
+            }
+            "verdict_header" => self.verdict_header = value.as_bool().ok_or_else(|| must_be("`true` or `false`"))?,
+            _ => return Err(format!("unknown key `{}`: the keys are {KEYS}", key.escape_default())),
+        }
+        Ok(())
+    }
+
+    pub fn enforces(&self, subject: usize) -> bool {
+        self.enforced.checked_shr(subject as u32).is_some_and(|rest| rest & 1 == 1)
+    }
+}
+
+fn enforced(value: &Value, rules: &Rules) -> Result<u64, String> {
+    let by_name = value.as_object();
+    if let Some(name) = by_name
+        .into_iter()
+        .flatten()
+        .map(|(name, _)| name)
+        .find(|&name| name != "*" && !rules.subjects().any(|known| known == name))
+    {
+        let known = rules.subjects().collect::<Vec<_>>().join(", ");
+        return Err(format!("`mode` names `{}`, but the policies are {known}", name.escape_default()));
+    }
+    let enforces = |mode: &Value| {
+        is_first(mode, "enforce", "audit")
+            .ok_or("`mode` must be `audit` or `enforce`, or an object with one of them for each policy and for `*`")
+    };
+    let others = by_name.map_or(Some(value), |modes| modes.get("*")).map_or(Ok(false), enforces)?;
+    let mut set = 0;
+    for (index, name) in rules.subjects().enumerate() {
+        set |= u64::from(by_name.and_then(|modes| modes.get(name)).map_or(Ok(others), enforces)?) << index;
+    }
+    Ok(set)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    static RULES: Rules = Rules {
+        apis: &[],
+        services: phf::Map::new(),
+        outcomes: &[],
+        policies: &[],
+        protections: &["first", "second"],
+        ignore_unnamed: false,
+    };
+
+    fn parse(json: &str) -> Result<Config, String> {
+        Config::parse(json.as_bytes(), &RULES)
+    }
+
+    #[test]
+    fn every_key_is_read() {
+        let json = r#"{"service": "a", "direction": "outbound", "mode": {"*": "enforce", "first": "audit"},
+            "key": ["new", "old"], "on_inconclusive": "allow", "context": ["tracestate", "request_id"],
+            "max_runs": 8.0, "run_timeout": "2m", "verdict_header": true}"#;
+        let expected = Config {
+            service: Some("a".to_owned()),
+            direction: Some(Direction::Outbound),
+            enforced: 0b10,
+            secrets: vec!["new".to_owned(), "old".to_owned()],
+            deny_inconclusive: false,
+            carriers: [false, false, true],
+            by_request_id: true,
+            max_runs: 8,
+            run_timeout_millis: 120_000,
+            verdict_header: true,
+        };
+        assert_eq!(parse(json), Ok(expected));
+        assert_eq!(parse(" "), Ok(Config::default()));
+        assert_eq!(parse("\u{feff}{\"run_timeout\": 0.5}").unwrap().run_timeout_millis, 500);
+    }
+
+    #[test]
+    fn a_bad_value_is_refused_by_the_name_of_its_key_and_never_repeated() {
+        let mut random = fastrand::Rng::with_seed(5);
+        let wrong =
+            ["null", "-1", "1e300", "\"\"", "[]", "[7, \"hunter2\"]", "{\"*\": [\"hunter2\"]}", "[[\"hunter2\"]]"];
+        for _ in 0..500 {
+            let key = random.choice(KEYS.split(", ").collect::<Vec<_>>()).unwrap();
+            let error = parse(&format!("{{\"{key}\": {}}}", random.choice(wrong).unwrap())).unwrap_err();
+            assert!(error.starts_with(&format!("`{key}` must be")) && !error.contains("hunter2"), "{error}");
+        }
+    }
+
+    #[test]
+    fn mistakes_are_named() {
+        assert!(parse(r#"{"mod": "audit"}"#).unwrap_err().starts_with("unknown key `mod`"));
+        assert!(parse(r#"{"mode": "enforce"}"#).unwrap_err().contains("needs a `key`"));
+        assert!(
+            parse(r#"{"mode": {"frist": "audit"}}"#)
+                .unwrap_err()
+                .contains("`frist`, but the policies are first, second")
+        );
+        assert!(parse("{\"mode\": ").unwrap_err().contains("line 1 column 9"));
+    }
+}

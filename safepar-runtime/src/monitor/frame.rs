@@ -1,0 +1,353 @@
+//! One watched call's progress through its body. The numbered rules are those of `docs/language.md`.
+//!
+//! Invariant: a frame leaves a step or a block only when no call of it is out, so a returning call always belongs to
+//! the frame's current place.
+
+use super::counts::{Closing, Counts};
+use super::{Allowed, Ending, Fault, Kind};
+use crate::outcome::Answer;
+use crate::tables::{ApiId, BlockId, Edge, Policy, Return, Route, SiteId, StateId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Place {
+    At(StateId),
+    /// A step is out, and will return to this site.
+    Awaiting(SiteId),
+    In(BlockId),
+    /// What follows depends on evidence that was lost.
+    Unknown,
+    Failed(Kind),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Frame {
+    pub(super) place: Place,
+    /// Calls that are waited for.
+    pub(super) out: u32,
+    pub(super) lost: bool,
+    /// Under `#[may_abort]`: a legal call has failed, so only an `err` answer can follow.
+    pub(super) aborting: Option<Kind>,
+    pub(super) counts: Counts,
+}
+
+/// What the caller keeps until a call returns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket {
+    pub site: SiteId,
+    /// Its branch was held against the arm's upper bound when it started.
+    pub counted: bool,
+}
+
+/// A call that the policy names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Watch {
+    pub entry: StateId,
+    pub ticket: Ticket,
+    /// It is a branch of an open block: a fault below it is no violation.
+    pub optional: bool,
+    pub vouches: bool,
+}
+
+/// What becomes of a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Watch(Watch),
+    /// `..` takes it: nothing waits for it and nothing below it is watched.
+    Ignore,
+    Fault(Fault),
+    /// The body had failed before.
+    AfterFault,
+    /// The frame has lost its place.
+    Unknown,
+}
+
+impl Frame {
+    pub fn new(entry: StateId) -> Self {
+        Self { place: Place::At(entry), out: 0, lost: false, aborting: None, counts: Counts::default() }
+    }
+
+    /// The body can no longer be shown to match.
+    pub fn is_lost(&self) -> bool {
+        self.lost
+    }
+
+    pub fn has_failed(&self) -> bool {
+        matches!(self.place, Place::Failed(_))
+    }
+
+    /// The block that the body is in.
+    pub fn block(&self) -> Option<BlockId> {
+        if let Place::In(block) = self.place { Some(block) } else { None }
+    }
+
+    /// The most branches that wait at one point.
+    pub fn most_idle(&self) -> u32 {
+        self.counts.idle.iter().copied().max().unwrap_or(0)
+    }
+
+    /// Notes that evidence was lost, though the calls to come can still be judged.
+    pub fn note_loss(&mut self) {
+        self.lost |= !self.has_failed();
+    }
+
+    /// Notes that calls of this body may have gone unseen.
+    pub fn lose_place(&mut self) {
+        if !self.has_failed() {
+            *self = Self { place: Place::Unknown, lost: true, ..Self::new(StateId::default()) };
+        }
+    }
+
+    pub fn fail(&mut self, kind: Kind) {
+        *self = Self { place: Place::Failed(kind), ..Self::new(StateId::default()) };
+    }
+
+    /// A call starts.
+    pub fn call(&mut self, policy: &Policy, api: ApiId) -> Step {
+        self.try_call(policy, api).unwrap_or_else(|fault| {
+            self.fail(fault.kind);
+            Step::Fault(fault)
+        })
+    }
+
+    /// A call starts after the body was answered: only `..` can take it.
+    pub fn late_call(&self, policy: &Policy, api: ApiId) -> Step {
+        match self.clone().call(policy, api) {
+            Step::Watch(_) | Step::Fault(_) => {
+                Step::Fault(Fault { kind: Kind::UnexpectedCall, allowed: Allowed::Answered })
+            }
+            step => step,
+        }
+    }
+
+    fn try_call(&mut self, policy: &Policy, api: ApiId) -> Result<Step, Fault> {
+        let next = match self.place {
+            Place::Failed(_) => return Ok(Step::AfterFault),
+            Place::Unknown => return Ok(Step::Unknown),
+            Place::At(state) => state,
+            Place::Awaiting(site) => {
+                let takes = |next| policy.edge(next, api).is_some() || policy.state(next).open.is_some();
+                let early = policy.cases(site).iter().any(|case| takes(case.next));
+                let kind = if early { Kind::Overlap } else { Kind::UnexpectedCall };
+                return Err(Fault { kind, allowed: Allowed::Returns(1) });
+            }
+            Place::In(id) => {
+                // Rules 1 and 7.
+                let block = policy.block(id);
+                if let Some(edge) = policy.edge(block.fork, api)
+                    && self.finds_branch(edge.route)
+                {
+                    return self.branch(policy, id, edge);
+                }
+                block.join
+            }
+        };
+        if let Some(edge) = policy.edge(next, api) {
+            // Rule 2.
+            let (block, doomed) = match edge.route {
+                Route::Fork(block) => (Some(block), !policy.block(block).live),
+                _ => (None, edge.doomed),
+            };
+            if doomed {
+                return Err(self.unexpected(policy));
+            }
+            self.move_on(policy)?;
+            if let Some(block) = block {
+                self.place = Place::In(block);
+                return self.branch(policy, block, edge);
+            }
+            (self.place, self.out) = (Place::Awaiting(edge.site), 1);
+            let ticket = Ticket { site: edge.site, counted: false };
+            return Ok(Step::Watch(Watch { entry: edge.entry, ticket, optional: false, vouches: edge.vouches }));
+        }
+        // Rule 3.
+        if self.block().is_some_and(|block| policy.block(block).open) {
+            return Ok(Step::Ignore);
+        }
+        if let Some(block) = policy.state(next).open.filter(|&block| policy.block(block).live) {
+            self.move_on(policy)?;
+            self.place = Place::In(block);
+            return Ok(Step::Ignore);
+        }
+        // Rule 4, unless the call is merely early for a branch whose previous call is still out.
+        if self.out > 0 && self.block().is_some_and(|block| policy.edge(policy.block(block).fork, api).is_some()) {
+            return Err(Fault { kind: Kind::Overlap, allowed: Allowed::Returns(self.out) });
+        }
+        Err(self.unexpected(policy))
+    }
+
+    fn finds_branch(&self, route: Route) -> bool {
+        let Route::Continue(point) = route else { return true };
+        self.counts.idle.get(usize::from(point)).is_some_and(|&idle| idle > 0)
+    }
+
+    fn branch(&mut self, policy: &Policy, block: BlockId, edge: Edge) -> Result<Step, Fault> {
+        let open = policy.block(block).open;
+        if edge.doomed && !open {
+            return Err(self.unexpected(policy));
+        }
+        let continues =
+            if let Route::Continue(point) = edge.route { self.counts.idle.get_mut(usize::from(point)) } else { None };
+        // In a closed block every branch must count, so it is held against the bound as soon as it starts.
+        let binds = if open { edge.certain } else { continues.is_none() };
+        if let Some(idle) = continues {
+            *idle = idle.saturating_sub(1);
+        }
+        if binds {
+            self.counts.bind(policy, block, arm_of(policy, edge.site))?;
+        }
+        self.out = self.out.saturating_add(1);
+        let ticket = Ticket { site: edge.site, counted: binds || !open };
+        Ok(Step::Watch(Watch { entry: edge.entry, ticket, optional: open, vouches: edge.vouches }))
+    }
+
+    /// Leaves the current place for a later step.
+    fn move_on(&mut self, policy: &Policy) -> Result<(), Fault> {
+        if let Some(kind) = self.aborting {
+            return Err(Fault { kind, allowed: Allowed::ErrorAnswer });
+        }
+        match self.closing(policy) {
+            Closing::Short(fault) | Closing::Over(fault) => return Err(fault),
+            Closing::Unsure => self.lost = true,
+            Closing::Holds => {}
+        }
+        if let Some(block) = self.block() {
+            self.counts.clear(policy, block);
+        }
+        Ok(())
+    }
+
+    fn closing(&self, policy: &Policy) -> Closing {
+        if self.out > 0 {
+            return Closing::Short(Fault { kind: Kind::Overlap, allowed: Allowed::Returns(self.out) });
+        }
+        self.block().map_or(Closing::Holds, |block| self.counts.closing(policy, block))
+    }
+
+    fn unexpected(&self, policy: &Policy) -> Fault {
+        let allowed = match self.place {
+            Place::At(state) => Allowed::Steps(state),
+            Place::In(block) => {
+                let may_close = matches!(self.closing(policy), Closing::Holds | Closing::Unsure);
+                Allowed::Branches { block, waiting: self.counts.waiting(), may_close }
+            }
+            _ => Allowed::Never,
+        };
+        Fault { kind: Kind::UnexpectedCall, allowed }
+    }
+
+    /// A watched call returns (rule 5). The result is a fault found here; one from below only fails the frame.
+    pub fn returned(
+        &mut self,
+        policy: &Policy,
+        watch: (StateId, Ticket),
+        ending: Ending,
+        answer: Answer,
+    ) -> Option<Fault> {
+        let (entry, ticket) = watch;
+        if !matches!(self.place, Place::Awaiting(_) | Place::In(_)) {
+            return None;
+        }
+        self.out = self.out.saturating_sub(1);
+        let transition = policy.ret(ticket.site, answer);
+        let ending = match (ending, transition) {
+            // The policy planned for this call to fail and asks nothing of its body, so the failure is all the evidence.
+            (Ending::Lost, Return::To(case))
+                if case.outcome.is_some() && answer.is_err() && policy.state(entry).free =>
+            {
+                Ending::Matched
+            }
+            (Ending::Matched, Return::Unknown) => Ending::Lost,
+            _ => ending,
+        };
+        let next = match (transition, policy.cases(ticket.site)) {
+            (Return::To(case), _) => Some(case.next),
+            (_, [only]) if ending == Ending::Lost => Some(only.next),
+            _ => None,
+        };
+        let next = next.filter(|&next| policy.state(next).live);
+        let open = self.block().filter(|&block| policy.block(block).open);
+        let fault = match (ending, next, open) {
+            (Ending::Matched, Some(next), _) => self.arrive(policy, ticket, next).err(),
+            (Ending::Lost, _, Some(block)) => {
+                self.counts.add(policy, block, arm_of(policy, ticket.site), |tally| &mut tally.unsure);
+                None
+            }
+            (_, _, Some(_)) => None,
+            (Ending::Lost, Some(next), None) => {
+                self.lost = true;
+                self.arrive(policy, ticket, next).err()
+            }
+            (Ending::Lost, None, None) => {
+                self.lose_place();
+                None
+            }
+            (Ending::Failed(kind), _, None) => {
+                self.fail(kind);
+                None
+            }
+            (Ending::Aborted(kind), _, None) => self.abort(policy, ticket.site, kind),
+            (Ending::Matched, None, None) if policy.may_abort => self.abort(policy, ticket.site, Kind::Outcome),
+            (Ending::Matched, None, None) => Some(Fault::outcome(ticket.site)),
+        };
+        fault.inspect(|fault| self.fail(fault.kind))
+    }
+
+    fn arrive(&mut self, policy: &Policy, ticket: Ticket, next: StateId) -> Result<(), Fault> {
+        let Some(block) = self.block() else {
+            self.place = Place::At(next);
+            return Ok(());
+        };
+        if let Some(idle) = policy.state(next).point.and_then(|point| self.counts.idle.get_mut(usize::from(point))) {
+            *idle = idle.saturating_add(1);
+            return Ok(());
+        }
+        let arm = arm_of(policy, ticket.site);
+        self.counts.add(policy, block, arm, |tally| &mut tally.matched);
+        if ticket.counted { Ok(()) } else { self.counts.bind(policy, block, arm) }
+    }
+
+    /// The rest of the current block may still start, so that the verdict does not depend on the scheduler.
+    fn abort(&mut self, policy: &Policy, site: SiteId, kind: Kind) -> Option<Fault> {
+        self.aborting = self.aborting.or(Some(kind));
+        if let (Place::Awaiting(_), Some(case)) = (self.place, policy.cases(site).first()) {
+            self.place = Place::At(case.next);
+        }
+        None
+    }
+
+    /// The request is answered (rule 6). The fault is one found here.
+    pub fn answer(&mut self, policy: &Policy, answer: Answer) -> (Ending, Option<Fault>) {
+        let next = match self.place {
+            Place::Failed(kind) => return (Ending::Failed(kind), None),
+            Place::Unknown => return (Ending::Lost, None),
+            Place::At(state) => Some(state),
+            Place::In(block) => Some(policy.block(block).join),
+            Place::Awaiting(_) => None,
+        };
+        let closing = self.closing(policy);
+        self.lost |= matches!(closing, Closing::Unsure);
+        let (fault, excusable) = match (closing, self.aborting, next) {
+            (Closing::Over(fault), ..) => (fault, false),
+            (_, Some(kind), _) => (Fault { kind, allowed: Allowed::ErrorAnswer }, true),
+            (Closing::Short(fault), ..) => (fault, true),
+            (.., Some(next)) if !policy.state(next).may_end => {
+                (Fault { kind: Kind::Incomplete, allowed: Allowed::Steps(next) }, true)
+            }
+            _ => return (if self.lost { Ending::Lost } else { Ending::Matched }, None),
+        };
+        if excusable && policy.may_abort && answer.is_err() {
+            return (if self.lost { Ending::Lost } else { Ending::Aborted(fault.kind) }, None);
+        }
+        self.fail(fault.kind);
+        (Ending::Failed(fault.kind), Some(fault))
+    }
+
+    /// The request ends with no answer.
+    pub fn abandon(&self) -> Ending {
+        if let Place::Failed(kind) = self.place { Ending::Failed(kind) } else { Ending::Lost }
+    }
+}
+
+fn arm_of(policy: &Policy, site: SiteId) -> u8 {
+    policy.cases(site).first().and_then(|case| policy.state(case.next).arm).unwrap_or(0)
+}

@@ -1,0 +1,14 @@
+//! The monitor: it judges the calls that one request makes, as they start and return.
+//!
+//! The filter, `safepar check`, `safepar diff` and compile-time examples all drive a [`Frame`] for each watched call.
+
+mod allowed;
+mod codec;
+mod counts;
+mod frame;
+mod verdict;
+
+pub use allowed::Allowed;
+pub use codec::MAX_FRAME_BYTES;
+pub use frame::{Frame, Step, Ticket, Watch};
+pub use verdict::{Ending, Fault, Kind, Verdict};

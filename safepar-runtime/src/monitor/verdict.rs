@@ -1,0 +1,133 @@
+//! What the monitor concludes.
+
+use super::{Allowed, Ticket, Watch};
+use crate::outcome::Answer;
+use crate::tables::{ApiId, Policy, Return, SiteId, StateId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Verdict {
+    Accepted,
+    Violated,
+    Aborted,
+    Inconclusive,
+}
+
+/// The numbers are part of the wire format and the slot record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Kind {
+    UnexpectedCall = 0,
+    Overlap = 1,
+    Count = 2,
+    Incomplete = 3,
+    Outcome = 4,
+    Unvouched = 5,
+}
+
+/// A departure from the policy. It is a violation unless it lies in a branch that `..` may ignore.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fault {
+    pub kind: Kind,
+    pub allowed: Allowed,
+}
+
+/// How a call's body compared with the policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Ending {
+    Matched,
+    Failed(Kind),
+    /// Under `#[may_abort]`: it answered `err` after only legal calls.
+    Aborted(Kind),
+    Lost,
+}
+
+impl Verdict {
+    pub const ALL: [Self; 4] = [Self::Accepted, Self::Violated, Self::Aborted, Self::Inconclusive];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Accepted => "accepted",
+            Self::Violated => "violated",
+            Self::Aborted => "aborted",
+            Self::Inconclusive => "inconclusive",
+        }
+    }
+}
+
+impl Kind {
+    pub const ALL: [Self; 6] =
+        [Self::UnexpectedCall, Self::Overlap, Self::Count, Self::Incomplete, Self::Outcome, Self::Unvouched];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::UnexpectedCall => "unexpected_call",
+            Self::Overlap => "overlap",
+            Self::Count => "count",
+            Self::Incomplete => "incomplete",
+            Self::Outcome => "outcome",
+            Self::Unvouched => "unvouched",
+        }
+    }
+}
+
+impl Fault {
+    pub const UNVOUCHED: Self = Self { kind: Kind::Unvouched, allowed: Allowed::Vouched };
+
+    pub const DOOMED_RUN: Self = Self { kind: Kind::UnexpectedCall, allowed: Allowed::Never };
+
+    pub(super) fn outcome(site: SiteId) -> Self {
+        Self { kind: Kind::Outcome, allowed: Allowed::Outcomes(site) }
+    }
+}
+
+impl Ending {
+    pub fn to_byte(self) -> u8 {
+        match self {
+            Self::Matched => 0x00,
+            Self::Lost => 0x01,
+            Self::Failed(kind) => 0x10 | kind as u8,
+            Self::Aborted(kind) => 0x20 | kind as u8,
+        }
+    }
+
+    pub fn from_byte(byte: u8) -> Option<Self> {
+        let kind = Kind::ALL.get(usize::from(byte & 0x0f)).copied();
+        match byte {
+            0x00 => Some(Self::Matched),
+            0x01 => Some(Self::Lost),
+            0x10..0x20 => kind.map(Self::Failed),
+            0x20..0x30 => kind.map(Self::Aborted),
+            _ => None,
+        }
+    }
+}
+
+impl Policy {
+    /// Starts a run at a call of `api`, if that is a root. It is a fault if the run could never be accepted.
+    pub fn start_run(&self, api: ApiId) -> Option<Result<Watch, Fault>> {
+        let edge = self.edge(self.start, api)?;
+        if edge.doomed {
+            return Some(Err(Fault::DOOMED_RUN));
+        }
+        let ticket = Ticket { site: edge.site, counted: false };
+        Some(Ok(Watch { entry: edge.entry, ticket, optional: false, vouches: false }))
+    }
+
+    /// The verdict of a run whose root has ended so, and the fault if it lies in the root's own outcome.
+    pub fn finish_run(&self, site: SiteId, ending: Ending, answer: Answer) -> (Verdict, Option<Fault>) {
+        let verdict = match (ending, self.ret(site, answer)) {
+            (Ending::Failed(_), _) => Verdict::Violated,
+            (_, Return::WrongOutcome) if !(self.may_abort && answer.is_err()) => {
+                return (Verdict::Violated, Some(Fault::outcome(site)));
+            }
+            (Ending::Lost, _) | (_, Return::Unknown) => Verdict::Inconclusive,
+            (Ending::Aborted(_), _) | (_, Return::WrongOutcome) => Verdict::Aborted,
+            (Ending::Matched, Return::To(_)) => Verdict::Accepted,
+        };
+        (verdict, None)
+    }
+
+    /// The ending of a call of an `external` API, which makes no calls that the mesh can see.
+    pub fn external_ending(&self, entry: StateId) -> Ending {
+        if self.state(entry).may_end { Ending::Matched } else { Ending::Lost }
+    }
+}

@@ -1,0 +1,129 @@
+//! Matching a request's path against a pattern, however it is spelt, in one pass and without a copy.
+
+use crate::bytes::{decode_one, decoded, split_once};
+
+/// Segments in a pattern. A request may have any number.
+pub const MAX_SEGMENTS: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PathPattern {
+    /// `None` is `{x}`.
+    pub segments: &'static [Option<&'static str>],
+    /// It ends in `{*x}`: any further segments, or none.
+    pub rest: bool,
+}
+
+/// Whether `%2F`, `%5C` and `\` separate segments. Servers disagree.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Slashes {
+    Decoded,
+    Literal,
+}
+
+/// A path without its query, empty segments, dot segments and `;` parameters.
+pub struct Path<'a> {
+    /// The first segments, still encoded.
+    segments: [&'a [u8]; MAX_SEGMENTS],
+    depth: usize,
+    odd_slashes: bool,
+    climbs: bool,
+}
+
+impl<'a> Path<'a> {
+    pub fn parse(target: &'a [u8], slashes: Slashes) -> Self {
+        let mut path = Self { segments: [&[]; MAX_SEGMENTS], depth: 0, odd_slashes: false, climbs: false };
+        let mut segment = split_once(split_once(target, b'?').0, b'#').0;
+        let mut unread = segment;
+        while let Some((byte, rest)) = decode_one(unread) {
+            let plain = unread.starts_with(b"/");
+            if plain || (slashes == Slashes::Decoded && matches!(byte, b'/' | b'\\')) {
+                path.odd_slashes |= !plain;
+                path.push(segment.get(..segment.len() - unread.len()).unwrap_or_default());
+                segment = rest;
+            }
+            unread = rest;
+        }
+        path.push(segment);
+        path
+    }
+
+    fn push(&mut self, segment: &'a [u8]) {
+        let name = split_once(segment, b';').0;
+        if decoded(name).eq(*b"..") {
+            self.climbs = true;
+            self.depth = self.depth.saturating_sub(1);
+        } else if !name.is_empty() && !decoded(name).eq(*b".") {
+            if let Some(place) = self.segments.get_mut(self.depth) {
+                *place = name;
+            }
+            self.depth += 1;
+        }
+    }
+
+    /// Whether [`Slashes::Literal`] is worth a try. With `..` it is not: `/public/..%2Fsecret` must not be public.
+    pub fn has_second_reading(&self) -> bool {
+        self.odd_slashes && !self.climbs
+    }
+
+    pub fn matches(&self, pattern: &PathPattern) -> bool {
+        let fits = |(wanted, found): (&Option<&str>, &[u8])| {
+            wanted.is_none_or(|wanted| decoded(found).eq(decoded(wanted.as_bytes())))
+        };
+        (self.depth == pattern.segments.len() || (pattern.rest && self.depth > pattern.segments.len()))
+            && pattern.segments.iter().zip(self.segments).all(fits)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::request::{Fit, PathPattern};
+    use crate::tables::Api;
+
+    fn fit(segments: &'static [Option<&'static str>], rest: bool, path: &str) -> Fit {
+        Api { path: Some(PathPattern { segments, rest }), ..Api::default() }.fit(b"GET", path.as_bytes())
+    }
+
+    const DATABASE: &[Option<&str>] = &[Some("databases"), None];
+
+    #[test]
+    fn other_paths_do_not_match() {
+        for path in
+            ["/", "/databases", "/databases/", "/databases/a/b", "/Databases/a", "/x?/databases/a", "/databases/a/.."]
+        {
+            assert_eq!(fit(DATABASE, false, path), Fit::No, "{path}");
+        }
+    }
+
+    #[test]
+    fn an_encoded_slash_may_be_part_of_a_name_but_cannot_climb() {
+        assert_eq!(fit(DATABASE, false, "/databases/a%2Fb"), Fit::EncodedSlashes);
+        assert_eq!(fit(&[Some("public")], true, "/public/..%2Fsecret"), Fit::No);
+    }
+
+    #[test]
+    fn the_rest_is_any_number_of_segments() {
+        for path in ["/files".to_owned(), "/files/a".to_owned(), format!("/files{}", "/a".repeat(100))] {
+            assert_eq!(fit(&[Some("files")], true, &path), Fit::Yes, "{path}");
+        }
+    }
+
+    #[test]
+    fn every_spelling_of_a_path_matches() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let detour = format!("{}{}/", "/x".repeat(40), "/..".repeat(40));
+        for _ in 0..2000 {
+            let mut path = String::new();
+            for segment in ["databases", "orders"] {
+                path +=
+                    random.choice(["/", "//", "/./", "/x/../", "/%2e/", "/x/%2E%2e/", "%2f", "\\", &detour]).unwrap();
+                for byte in segment.bytes() {
+                    path += &if random.bool() { format!("%{byte:02x}") } else { char::from(byte).to_string() };
+                }
+                path += random.choice(["", "", ";v=1"]).unwrap();
+            }
+            path += random.choice(["", "/", "?a=/b/../..", "#x/y", "/."]).unwrap();
+            assert_eq!(fit(DATABASE, false, &path), Fit::Yes, "{path}");
+            assert_eq!(fit(&[Some("databases"), Some("order")], false, &path), Fit::No, "{path}");
+        }
+    }
+}

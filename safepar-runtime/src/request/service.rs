@@ -1,0 +1,87 @@
+//! One form for all the spellings of a service's name.
+
+use crate::bytes::{Fixed, split_once};
+
+/// A host in lower case, without its port, and with Kubernetes' `name.namespace.svc.…` taken apart.
+#[derive(Clone, Copy, Default)]
+pub struct ServiceName {
+    // One byte more than DNS allows, so that a longer host equals no declared one.
+    name: Fixed<254>,
+    namespace: Fixed<64>,
+}
+
+fn lower_case<const N: usize>(text: &[u8]) -> Fixed<N> {
+    let mut lower = Fixed::default();
+    lower.fill(|buffer| {
+        buffer.iter_mut().zip(text).for_each(|(place, byte)| *place = byte.to_ascii_lowercase());
+        Some(text.len())
+    });
+    lower
+}
+
+impl ServiceName {
+    /// A name without a namespace gets `local_namespace`, as it does in the cluster's DNS.
+    pub fn parse(authority: &[u8], local_namespace: Option<&str>) -> Self {
+        let authority = authority.trim_ascii().rsplit(|&byte| byte == b'@').next().unwrap_or_default();
+        let host = match authority.strip_prefix(b"[") {
+            Some(address) => split_once(address, b']').0,
+            None => split_once(authority, b':').0,
+        };
+        let host = host.strip_suffix(b".").unwrap_or(host);
+        let mut labels = host.split(|&byte| byte == b'.');
+        let (name, namespace) = match (labels.next(), labels.next(), labels.next()) {
+            (Some(name), Some(namespace), third) if third.is_none_or(|label| label.eq_ignore_ascii_case(b"svc")) => {
+                (name, namespace)
+            }
+            (_, None, _) => (host, local_namespace.unwrap_or_default().as_bytes()),
+            _ => (host, &[][..]),
+        };
+        Self { name: lower_case(name), namespace: lower_case(namespace) }
+    }
+
+    /// The host in one of Istio's `outbound|port|subset|host` clusters.
+    pub fn host_of_cluster(cluster: &[u8]) -> Option<&[u8]> {
+        let host = cluster.strip_prefix(b"outbound|")?.split(|&byte| byte == b'|').nth(2)?;
+        // A wildcard `ServiceEntry` does not say which of its hosts is meant.
+        host.first().is_some_and(|&first| first != b'*').then_some(host)
+    }
+
+    pub fn name(&self) -> &str {
+        core::str::from_utf8(&self.name).unwrap_or_default()
+    }
+
+    pub fn namespace(&self) -> Option<&str> {
+        (!self.namespace.is_empty()).then(|| core::str::from_utf8(&self.namespace).unwrap_or_default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spellings_of_one_service_are_equal() {
+        for spelling in ["reviews", "Reviews:9080", "reviews.shop", "REVIEWS.Shop.SVC.cluster.local.:80", "u@reviews."]
+        {
+            let service = ServiceName::parse(spelling.as_bytes(), Some("shop"));
+            assert_eq!((service.name(), service.namespace()), ("reviews", Some("shop")), "{spelling}");
+        }
+    }
+
+    #[test]
+    fn other_hosts_stay_whole() {
+        for (host, name) in [("reviews.evil.example:443", "reviews.evil.example"), ("127.0.0.1:80", "127.0.0.1")] {
+            let service = ServiceName::parse(host.as_bytes(), Some("shop"));
+            assert_eq!((service.name(), service.namespace()), (name, None));
+        }
+        assert_eq!(ServiceName::parse(b"[::1]:80", None).name(), "::1");
+    }
+
+    #[test]
+    fn only_istio_clusters_name_a_host() {
+        assert_eq!(ServiceName::host_of_cluster(b"outbound|80|v2|a.b.svc"), Some(&b"a.b.svc"[..]));
+        for cluster in ["PassthroughCluster", "inbound|80||", "outbound|443||*.example.com", "outbound|80||"] {
+            assert_eq!(ServiceName::host_of_cluster(cluster.as_bytes()), None, "{cluster}");
+        }
+    }
+}
