@@ -95,6 +95,11 @@ impl Answer {
         (self.unknown & bit == 0).then_some(self.holds & bit != 0)
     }
 
+    /// With what `other` knows and this does not.
+    pub fn or(self, other: Self) -> Self {
+        Self { holds: self.holds | (other.holds & self.unknown), unknown: self.unknown & other.unknown }
+    }
+
     pub fn is_err(self) -> bool {
         self.is(OutcomeId::ERR) == Some(true)
     }

@@ -166,6 +166,10 @@ impl Frame {
         if let Some(block) = policy.state(next).open.filter(|&block| policy.block(block).live) {
             self.move_on(policy)?;
             self.place = Place::In(block);
+            // A block must not swallow the very step that it guards, just because that step comes first.
+            if policy.edge(policy.block(block).join, api).is_some() {
+                self.move_on(policy)?;
+            }
             return Ok(Step::Ignore);
         }
         // Rule 4, unless the call is merely early for a branch whose previous call is still out.

@@ -3,10 +3,12 @@
 mod path;
 mod service;
 
-pub use path::{MAX_SEGMENTS, Path, PathPattern, Slashes};
+pub use crate::bytes::decoded;
+pub use path::{MAX_SEGMENTS, PathPattern};
 pub use service::ServiceName;
 
 use crate::tables::{Api, ApiId, Rules};
+use path::{Path, Slashes};
 
 /// How well a request's method and path fit an API. A request takes the most specific API of the best fit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
