@@ -1,0 +1,189 @@
+//! A verdict in the user's terms: the call tree, the call at fault, and what was allowed there.
+
+use super::judge::{Judge, Note, Violation};
+use super::{Execution, Run};
+use crate::Program;
+use safepar_runtime::monitor::{Allowed, Ending, Fault, Step, Verdict};
+use safepar_runtime::tables::{Policy, Return};
+use std::collections::HashMap;
+use std::fmt::{self, Display, Formatter};
+
+/// Rows shown around the fault, and calls shown above it.
+const WINDOW: usize = 60;
+const ANCESTORS: usize = 8;
+
+pub struct Explanation {
+    pub policy: &'static str,
+    pub verdict: Verdict,
+    /// The kind of violation, the call at fault, and what was allowed there. All empty without a violation.
+    pub kind: &'static str,
+    pub call: String,
+    pub expected: String,
+    pub line: Option<usize>,
+    pub rows: Vec<Row>,
+    /// Calls of a large tree that are too far from the fault to show.
+    pub hidden: usize,
+}
+
+pub struct Row {
+    pub call: usize,
+    pub depth: usize,
+    pub name: String,
+    /// The same for all the branches of one block.
+    pub block: Option<usize>,
+    pub note: String,
+    pub at_fault: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Notes {
+    step: Option<Step>,
+    block: Option<usize>,
+    invisible: bool,
+    ending: Option<Ending>,
+    fault: Option<Fault>,
+}
+
+impl Program {
+    /// `name` gives the text for a call, which must be safe to print.
+    pub fn explain<T>(&self, execution: &Execution<T>, run: &Run, name: impl Fn(usize) -> String) -> Explanation {
+        let policy = self.annotated.policies.get(run.subject);
+        let mut notes = HashMap::<usize, Notes>::new();
+        let observe = |call, note| {
+            let notes = notes.entry(call).or_default();
+            match note {
+                Note::Taken(step, block) => {
+                    (notes.step, notes.block) = (Some(step), block.map(|(_, instance)| instance))
+                }
+                Note::Invisible => notes.invisible = true,
+                Note::Ended(ending) => notes.ending = Some(ending),
+                Note::Departed(fault) => notes.fault = notes.fault.or(Some(fault)),
+            }
+        };
+        let rerun = policy.and_then(|_| Judge::new(self.annotated, execution, observe).run(run.subject, run.root));
+        let violation = rerun.map_or(run.violation, |rerun| rerun.violation);
+        // For a protection, what matters is where the call came from.
+        let reaches = |&&root: &&usize| execution.subtree(root).any(|(call, _)| call == run.root);
+        let top = if policy.is_some() { run.root } else { *execution.roots.iter().find(reaches).unwrap_or(&run.root) };
+        let (shown, hidden) = window(execution.subtree(top).collect(), violation.map(|violation| violation.call));
+        let row = |(call, depth)| Row {
+            call,
+            depth,
+            name: name(call),
+            block: notes.get(&call).and_then(|notes| notes.block),
+            note: policy.map(|policy| self.note(policy, execution, call, &notes, &name)).unwrap_or_default(),
+            at_fault: violation.is_some_and(|violation| violation.call == call),
+        };
+        Explanation {
+            policy: self.rules.subjects().nth(run.subject).unwrap_or_default(),
+            verdict: run.verdict,
+            kind: violation.map_or("", |violation| violation.fault.kind.name()),
+            call: violation.map(|violation| name(violation.call)).unwrap_or_default(),
+            expected: violation
+                .map(|violation| violation.fault.allowed.describe(self.annotated, policy).to_string())
+                .unwrap_or_default(),
+            line: violation.and_then(|violation| self.line(run.subject, violation)),
+            rows: shown.into_iter().map(row).collect(),
+            hidden,
+        }
+    }
+
+    fn line(&self, subject: usize, violation: Violation) -> Option<usize> {
+        let Some(lines) = self.lines.get(subject) else {
+            return Some(self.protection_lines[subject - self.lines.len()]);
+        };
+        let exact = match violation.fault.allowed {
+            Allowed::Count { block, arm, .. } => Some(lines.arms[block.index()][usize::from(arm)]),
+            Allowed::Branches { block, .. } => lines.arms[block.index()].first().copied(),
+            Allowed::Steps(state) | Allowed::RestOfBranch(state) => lines.states[state.index()],
+            Allowed::Outcomes(site) => Some(lines.sites[site.index()]),
+            _ => None,
+        };
+        exact.or(violation.within.map(|watch| lines.sites[watch.ticket.site.index()])).or(lines.states[0])
+    }
+
+    fn note<T>(
+        &self,
+        policy: &Policy,
+        execution: &Execution<T>,
+        call: usize,
+        notes: &HashMap<usize, Notes>,
+        name: impl Fn(usize) -> String,
+    ) -> String {
+        let own = notes.get(&call).copied().unwrap_or_default();
+        let expected = |allowed: Allowed| allowed.describe(self.annotated, Some(policy)).to_string();
+        let why_not = match (own.step, own.ending) {
+            _ if own.invisible => return "ignored".to_owned(),
+            (Some(Step::Ignore), _) => return "taken by `..`".to_owned(),
+            (_, Some(Ending::Lost)) => return "evidence is missing".to_owned(),
+            (Some(Step::Watch(watch)), Some(Ending::Matched)) if watch.optional => {
+                match policy.ret(watch.ticket.site, execution.calls[call].answer) {
+                    Return::To(case) if policy.state(case.next).live => return String::new(),
+                    Return::Unknown => return "its outcome was not recorded".to_owned(),
+                    _ => format!("expected {}", expected(Allowed::Outcomes(watch.ticket.site))),
+                }
+            }
+            (Some(Step::Watch(watch)), Some(_)) if watch.optional => {
+                match execution.subtree(call).find_map(|(below, _)| Some((below, notes.get(&below)?.fault?))) {
+                    Some((below, fault)) if below == call => format!("expected {}", expected(fault.allowed)),
+                    Some((below, fault)) => format!("in {}, expected {}", name(below), expected(fault.allowed)),
+                    None => "it failed early".to_owned(),
+                }
+            }
+            _ => return String::new(),
+        };
+        format!("did not count: {why_not}")
+    }
+}
+
+/// The rows around the fault, after its nearest ancestors, and how many are left out.
+fn window(rows: Vec<(usize, usize)>, fault: Option<usize>) -> (Vec<(usize, usize)>, usize) {
+    let at = rows.iter().position(|(call, _)| Some(*call) == fault).unwrap_or(0);
+    let start = at.saturating_sub(WINDOW / 2).min(rows.len().saturating_sub(WINDOW));
+    let mut depth = rows[start].1;
+    let ancestors = rows[..start]
+        .iter()
+        .rev()
+        .filter(|(_, above)| *above < depth && std::mem::replace(&mut depth, *above) > *above);
+    let mut shown: Vec<_> = ancestors.take(ANCESTORS).copied().collect();
+    shown.reverse();
+    shown.extend(rows[start..].iter().take(WINDOW));
+    let top = shown.iter().map(|(_, depth)| *depth).min().unwrap_or(0);
+    shown.iter_mut().for_each(|(_, depth)| *depth -= top);
+    let hidden = rows.len() - shown.len();
+    (shown, hidden)
+}
+
+impl Explanation {
+    /// One line that says what went wrong.
+    pub fn headline(&self) -> String {
+        match self.kind {
+            "" => format!("`{}` is {}", self.policy, self.verdict.name()),
+            "count" => format!("`{}` is violated (count) at `{}`: {}", self.policy, self.call, self.expected),
+            kind => format!("`{}` is violated ({kind}) at `{}`: expected {}", self.policy, self.call, self.expected),
+        }
+    }
+
+    /// The call tree, with `||` before each branch of a block.
+    pub fn tree(&self) -> String {
+        let label = |row: &Row| {
+            format!("{}{}{}", "   ".repeat(row.depth), if row.block.is_some() { "|| " } else { "" }, row.name)
+        };
+        let width = self.rows.iter().map(|row| label(row).chars().count()).max().unwrap_or(0).min(48);
+        let line = |row: &Row| {
+            let notes = [if row.at_fault { "<-- at fault" } else { "" }, &row.note];
+            let notes: Vec<_> = notes.into_iter().filter(|note| !note.is_empty()).collect();
+            format!("{:width$}   {}", label(row), notes.join("; ")).trim_end().to_owned()
+        };
+        let more = (self.hidden > 0).then(|| format!("({} more calls are not shown)", self.hidden));
+        self.rows.iter().map(line).chain(more).collect::<Vec<_>>().join("\n")
+    }
+}
+
+impl Display for Explanation {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        out.write_str(&self.headline())?;
+        self.line.map_or(Ok(()), |line| write!(out, " (line {line})"))?;
+        self.tree().lines().try_for_each(|line| write!(out, "\n  {line}"))
+    }
+}

@@ -1,0 +1,173 @@
+//! The meaning of a policy, read directly off its definition, with no automaton and no regard for speed.
+
+/// The declared APIs are `a` to `e`; `z` is unnamed.
+pub const APIS: [char; 6] = ['a', 'b', 'c', 'd', 'e', 'z'];
+
+#[derive(Clone, Debug)]
+pub enum Policy {
+    Never,
+    /// Each case is an outcome (`true` is `ok`; `None` is any) and what follows it.
+    Call {
+        apis: Vec<char>,
+        body: Box<Policy>,
+        cases: Vec<(Option<bool>, Policy)>,
+    },
+    Sequence(Vec<Policy>),
+    Choice(Box<Policy>, Box<Policy>),
+    Star(Box<Policy>),
+    /// `stop` is the API of the step after an open block, which that block leaves alone.
+    Block {
+        arms: Vec<Arm>,
+        open: bool,
+        stop: Option<char>,
+    },
+    /// Any calls, with none of `banned` at any depth and none of `stop` at the top.
+    Without {
+        banned: char,
+        stop: Option<char>,
+    },
+    /// `let tree = !e { tree* };`
+    Tree,
+}
+
+#[derive(Clone, Debug)]
+pub struct Arm {
+    pub branch: Policy,
+    pub min: usize,
+    pub max: usize,
+}
+
+#[derive(Clone, Debug)]
+pub enum Item {
+    Call { api: char, ok: bool, body: Word },
+    Block(Vec<Word>),
+}
+
+pub type Word = Vec<Item>;
+
+#[derive(Clone, Debug)]
+pub struct Timed {
+    pub api: char,
+    pub ok: bool,
+    pub start: i64,
+    pub end: i64,
+    /// In the order they start.
+    pub calls: Vec<Timed>,
+}
+
+impl Policy {
+    pub fn call(apis: Vec<char>, body: Self) -> Self {
+        Self::Call { apis, body: Box::new(body), cases: vec![(None, Self::Sequence(Vec::new()))] }
+    }
+
+    /// One level of a recursive form.
+    pub fn unfold(&self) -> Option<Self> {
+        let all_but =
+            |left_out: &[Option<char>]| APIS.into_iter().filter(|api| !left_out.contains(&Some(*api))).collect();
+        match *self {
+            Self::Tree => Some(Self::call(all_but(&[Some('e')]), Self::Star(Box::new(Self::Tree)))),
+            Self::Without { banned, stop } => {
+                let branch = Self::call(all_but(&[Some(banned), stop]), Self::Without { banned, stop: None });
+                Some(Self::Block { arms: vec![Arm { branch, min: 0, max: usize::MAX }], open: false, stop: None })
+            }
+            _ => None,
+        }
+    }
+
+    /// The paper's L(spe).
+    pub fn has_word(&self, word: &[Item]) -> bool {
+        let splits = |from: usize, first: &Self, rest: &Self| {
+            (from..=word.len()).any(|at| first.has_word(&word[..at]) && rest.has_word(&word[at..]))
+        };
+        match (self, word) {
+            (Self::Call { apis, body, cases }, [Item::Call { api, ok, body: inner }, rest @ ..]) => {
+                apis.contains(api)
+                    && body.has_word(inner)
+                    && cases
+                        .iter()
+                        .any(|(outcome, next)| outcome.is_none_or(|wanted| wanted == *ok) && next.has_word(rest))
+            }
+            (Self::Sequence(steps), _) => steps
+                .split_first()
+                .map_or(word.is_empty(), |(first, rest)| splits(0, first, &Self::Sequence(rest.to_vec()))),
+            (Self::Choice(left, right), _) => left.has_word(word) || right.has_word(word),
+            (Self::Star(inner), _) => word.is_empty() || splits(1, inner, self),
+            (Self::Block { arms, open, .. }, [Item::Block(branches)]) => {
+                let assigned: Vec<_> =
+                    branches.iter().map(|branch| arms.iter().position(|arm| arm.branch.has_word(branch))).collect();
+                counts_hold(arms, *open, &assigned)
+            }
+            _ => self.unfold().is_some_and(|unfolded| unfolded.has_word(word)),
+        }
+    }
+
+    /// Whether these calls can be read as a word of the policy in which each step returns before the next starts, and
+    /// the last before `deadline`.
+    pub fn allows(&self, calls: &[Timed], deadline: i64) -> bool {
+        let start_of = |at: usize| calls.get(at).map_or(deadline, |call| call.start);
+        let splits = |from: usize, first: &Self, rest: &Self| {
+            (from..=calls.len())
+                .any(|at| first.allows(&calls[..at], start_of(at)) && rest.allows(&calls[at..], deadline))
+        };
+        match (self, calls) {
+            (Self::Call { apis, body, cases }, [call, rest @ ..]) => {
+                apis.contains(&call.api)
+                    && call.end < start_of(1)
+                    && body.allows(&call.calls, call.end)
+                    && cases.iter().any(|(outcome, next)| {
+                        outcome.is_none_or(|wanted| wanted == call.ok) && next.allows(rest, deadline)
+                    })
+            }
+            (Self::Sequence(steps), _) => steps
+                .split_first()
+                .map_or(calls.is_empty(), |(first, rest)| splits(0, first, &Self::Sequence(rest.to_vec()))),
+            (Self::Choice(left, right), _) => left.allows(calls, deadline) || right.allows(calls, deadline),
+            (Self::Star(inner), _) => calls.is_empty() || splits(1, inner, self),
+            (Self::Block { arms, open: true, stop }, _) => {
+                let is_branch = |call: &Timed| arms.iter().any(|arm| arm.branch.can_start_with(call.api));
+                let arm =
+                    |call: &Timed| arms.iter().position(|arm| arm.branch.allows(std::slice::from_ref(call), deadline));
+                calls.iter().all(|call| Some(call.api) != *stop && (call.end < deadline || !is_branch(call)))
+                    && counts_hold(arms, true, &calls.iter().map(arm).collect::<Vec<_>>())
+            }
+            (Self::Block { arms, .. }, _) => can_share_out(arms, calls, &mut Vec::new(), deadline),
+            _ => self.unfold().is_some_and(|unfolded| unfolded.allows(calls, deadline)),
+        }
+    }
+
+    fn can_start_with(&self, api: char) -> bool {
+        match self {
+            Self::Call { apis, .. } => apis.contains(&api),
+            Self::Sequence(steps) => steps.first().is_some_and(|first| first.can_start_with(api)),
+            Self::Choice(left, right) => left.can_start_with(api) || right.can_start_with(api),
+            _ => self.unfold().is_some_and(|unfolded| unfolded.can_start_with(api)),
+        }
+    }
+}
+
+fn counts_hold(arms: &[Arm], open: bool, assigned: &[Option<usize>]) -> bool {
+    let count = |arm| assigned.iter().filter(|&&assigned| assigned == arm).count();
+    (open || count(None) == 0)
+        && arms.iter().enumerate().all(|(index, arm)| (arm.min..=arm.max).contains(&count(Some(index))))
+}
+
+/// Tries every way to share the calls out among the branches of a closed block.
+fn can_share_out(arms: &[Arm], calls: &[Timed], branches: &mut Vec<Vec<Timed>>, deadline: i64) -> bool {
+    let Some((call, rest)) = calls.split_first() else {
+        let assigned: Vec<_> =
+            branches.iter().map(|branch| arms.iter().position(|arm| arm.branch.allows(branch, deadline))).collect();
+        return counts_hold(arms, false, &assigned);
+    };
+    // No API both starts and continues a branch of a policy that compiles.
+    let places = if arms.iter().any(|arm| arm.branch.can_start_with(call.api)) {
+        branches.len()..branches.len() + 1
+    } else {
+        0..branches.len()
+    };
+    places.into_iter().any(|place| {
+        let mut branches = branches.clone();
+        branches.resize(branches.len().max(place + 1), Vec::new());
+        branches[place].push(call.clone());
+        can_share_out(arms, rest, &mut branches, deadline)
+    })
+}

@@ -1,0 +1,6 @@
+safepar_macros::safepar! {
+    api root, a, b;
+    policy p = root { (a; b) | (a; a) };
+}
+
+fn main() {}

@@ -1,0 +1,6 @@
+safepar_macros::safepar! {
+    api root, never;
+    policy p = root;
+}
+
+fn main() {}

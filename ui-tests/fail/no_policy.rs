@@ -1,0 +1,5 @@
+safepar_macros::safepar! {
+    api a;
+}
+
+fn main() {}

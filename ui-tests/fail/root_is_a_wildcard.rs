@@ -1,0 +1,6 @@
+safepar_macros::safepar! {
+    api a;
+    policy p = _ { a };
+}
+
+fn main() {}

@@ -1,0 +1,6 @@
+safepar_macros::safepar! {
+    api stripe { service: "api.stripe.com", external }
+    policy p = stripe;
+}
+
+fn main() {}
