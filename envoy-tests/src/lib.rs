@@ -1,0 +1,126 @@
+//! What the tests and benchmarks that run real Envoy have in common.
+
+use anyhow::{Context, Result, ensure};
+use safepar_mesh::config::wasm_filter;
+use safepar_mesh::{Mesh, Options, Process, Service, eventually, tools};
+use serde_json::{Value, json};
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::LazyLock;
+
+pub const KEY: &str = "a key for tests, long enough";
+
+pub fn repository() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the crate is in the repository")
+}
+
+/// Installed if need be: a test never skips.
+pub static ENVOY: LazyLock<PathBuf> = LazyLock::new(|| tools::install_envoy("").expect("Envoy can be installed"));
+pub static RUSTC: LazyLock<PathBuf> =
+    LazyLock::new(|| tools::install_wasm_rustc().expect("the wasm target can be installed"));
+
+/// All modules share it, so that the compiler and the runtime are built once.
+pub fn module_target_dir() -> PathBuf {
+    repository().join("filters/target")
+}
+
+/// The module of a crate in `filters/`.
+pub fn filter(name: &str) -> Result<PathBuf> {
+    tools::build(&repository().join("filters").join(name), &RUSTC, Some(&module_target_dir()))
+}
+
+/// The module of a crate with this name and these policies.
+pub fn fixture(name: &str, policies: &str) -> Result<PathBuf> {
+    fixture_crate(name, &format!("safepar_macros::safepar! {{ {policies} }}"))
+}
+
+/// The module of a crate with this name and this `lib.rs`.
+pub fn fixture_crate(name: &str, source: &str) -> Result<PathBuf> {
+    let folder = module_target_dir().join("fixtures").join(name);
+    fs::create_dir_all(folder.join("src"))?;
+    let lock = File::create(folder.join("lock"))?;
+    lock.lock()?;
+    let filters = repository().join("filters");
+    let workspace = fs::read_to_string(filters.join("Cargo.toml"))?;
+    let profile = &workspace[workspace.find("[profile").context("the filters have a profile")?..];
+    let package = fs::read_to_string(filters.join("quorum/Cargo.toml"))?
+        .replace("quorum", name)
+        .replace("../..", &repository().to_string_lossy());
+    for (path, text) in [("Cargo.toml", format!("{package}\n[workspace]\n{profile}").as_str()), ("src/lib.rs", source)]
+    {
+        if fs::read_to_string(folder.join(path)).ok().as_deref() != Some(text) {
+            fs::write(folder.join(path), text)?;
+        }
+    }
+    fs::copy(filters.join("Cargo.lock"), folder.join("Cargo.lock"))?;
+    // Two versions of one crate build to one file, so each is copied out under a name of its own.
+    let bytes = fs::read(tools::build(&folder, &RUSTC, Some(&module_target_dir()))?)?;
+    let module = folder.join(format!(
+        "{:x}.wasm",
+        std::hash::BuildHasher::hash_one(&std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::new(), &bytes)
+    ));
+    if !module.exists() {
+        fs::write(&module, bytes)?;
+    }
+    Ok(module)
+}
+
+/// The settings for a mode, with a key and the verdict header, and then `more`.
+pub fn settings(mode: &str, more: Value) -> Value {
+    let mut settings = json!({ "mode": mode, "key": KEY, "verdict_header": true });
+    more.as_object().into_iter().flatten().for_each(|(key, value)| settings[key] = value.clone());
+    settings
+}
+
+pub fn safepar_filter(module: &Path, service: &str, direction: &str, settings: &Value) -> Value {
+    let mut settings = settings.clone();
+    settings["service"] = service.into();
+    let name = format!("{}-{direction}", module.parent().and_then(Path::file_name).unwrap_or_default().display());
+    wasm_filter(&name, module, &settings, "FAIL_CLOSED")
+}
+
+/// A service with one SafePar filter in each direction.
+pub fn service(module: &Path, name: &str, settings: &Value) -> Service {
+    Service::new(name, |direction| vec![safepar_filter(module, name, direction, settings)])
+}
+
+/// `names` are separated by spaces.
+pub fn services(module: &Path, names: &str, settings: &Value) -> Vec<Service> {
+    names.split(' ').map(|name| service(module, name, settings)).collect()
+}
+
+/// Two workers in each sidecar.
+pub fn options() -> Options {
+    Options::new(ENVOY.clone())
+}
+
+pub async fn mesh(module: &Path, names: &str, settings: &Value) -> Result<Mesh> {
+    Mesh::start(&options(), &services(module, names, settings)).await
+}
+
+/// Waits until no slot is in use. A stream that is reset frees its slot a moment after its caller knows.
+pub async fn pool_empties(mesh: &Mesh) -> Result<()> {
+    eventually("the pool to empty", async || Ok((mesh.stat("slots_in_use").await? == 0).then_some(()))).await
+}
+
+/// A program of the Python environment with the packages that tests use, installed if need be.
+pub fn python_tool(name: &str) -> Result<PathBuf> {
+    let output = Command::new(repository().join("scripts/get-python")).stderr(Stdio::inherit()).output()?;
+    ensure!(output.status.success(), "cannot set up the Python environment");
+    Ok(Path::new(String::from_utf8(output.stdout)?.trim_end()).join(name))
+}
+
+/// Starts an application that prints `port N` once it listens.
+pub async fn application(command: &[&std::ffi::OsStr], log: &Path) -> Result<(Process, u16)> {
+    let mut process = Process::spawn(command, log)?;
+    let port = eventually("the application to listen", async || {
+        ensure!(!process.has_exited(), "the application failed:\n{}", process.log());
+        Ok(process
+            .log()
+            .split_inclusive('\n')
+            .find_map(|line| line.strip_prefix("port ")?.strip_suffix('\n')?.parse().ok()))
+    });
+    let port = port.await?;
+    Ok((process, port))
+}

@@ -1,0 +1,67 @@
+use crate::*;
+use safepar_envoy_tests::*;
+use serde_json::json;
+
+const COUNTING: &str = include_str!("../../fixtures/counting.rs");
+
+fn count(mesh: &Mesh) -> usize {
+    mesh.sidecars.values().map(|sidecar| sidecar.log().matches("an allocation").count()).sum()
+}
+
+/// Sends traffic down every path of the filter, from its very first request on, and counts the allocations.
+async fn allocations(module: &std::path::Path) -> Result<(usize, Mesh)> {
+    let settings =
+        settings("enforce", json!({ "context": ["baggage", "header", "tracestate", "request_id"], "max_runs": 40 }));
+    let mesh = mesh(module, "front mid leaf vault", &settings).await?;
+    let at_start = count(&mesh);
+    assert!(at_start > 0, "start-up allocates, so the counter is not counting");
+
+    let allowed = |script| {
+        Script::parse(script).with("mid", |call| call.reply = call.reply.clone().header("x-decision", "allow").unwrap())
+    };
+    let valid = allowed("front { mid { leaf } * 2; vault * 2 }");
+    assert_eq!(play(&mesh, &valid).await?, "200 first=accepted,second=accepted");
+    let large = valid.clone().with("front", |call| {
+        call.request = call.request.clone().header("baggage", format!("a={}", "x".repeat(50_000)))
+    });
+    let others = [
+        "front { mid { leaf }; vault }",
+        "front { mid -> abort } -> abort",
+        "front { mid { vault } }",
+        "vault",
+        "leaf { mid }",
+        "front * 60",
+    ];
+    for script in [valid, large, allowed("front { mid { leaf } * 3 }")].into_iter().chain(others.map(Script::parse)) {
+        for _ in 0..5 {
+            mesh.play(&script).await?;
+        }
+    }
+    pool_empties(&mesh).await?;
+    for path in
+        ["first.refused", "protect_vault.refused", "first.lost_evidence", "calls_without_context", "log_lines_dropped"]
+    {
+        assert!(mesh.stat(path).await? > 0, "{path}");
+    }
+    Ok((count(&mesh) - at_start, mesh))
+}
+
+#[tokio::test]
+async fn the_filter_allocates_nothing_after_start_up_but_for_oversized_headers() -> Result<()> {
+    let (allocated, mesh) = allocations(&fixture_crate("counting", COUNTING)?).await?;
+    assert_eq!((allocated, mesh.stat("oversized_headers").await?), (0, 0));
+
+    let before = count(&mesh);
+    assert_eq!(call(&mesh, None, &Request::to("leaf").header("x-large", "x".repeat(80_000))).await?, 200);
+    assert_eq!((count(&mesh) - before, mesh.stat("oversized_headers").await?), (1, 1));
+    Ok(())
+}
+
+#[tokio::test]
+async fn one_allocation_for_each_request_is_noticed() -> Result<()> {
+    let careless = format!(
+        "{COUNTING} #[unsafe(no_mangle)] extern \"C\" fn proxy_on_log(context: u32) {{ std::hint::black_box(Box::new(context)); }}"
+    );
+    assert!(allocations(&fixture_crate("careless", &careless)?).await?.0 > 100);
+    Ok(())
+}

@@ -1,0 +1,105 @@
+//! The built modules, in real Envoy.
+
+mod allocation;
+mod carriers;
+mod conformance;
+mod enforcement;
+mod faults;
+mod grpc;
+mod istio;
+mod lifecycle;
+mod operations;
+mod protocols;
+mod retries;
+mod trust;
+
+use anyhow::{Context, Result};
+use safepar_mesh::{Exchange, HeaderMap, Mesh, Played, Reply, Request, Script, Visit};
+use std::path::PathBuf;
+
+fn assorted() -> Result<PathBuf> {
+    safepar_envoy_tests::fixture("assorted", include_str!("../../fixtures/assorted.safepar"))
+}
+
+/// A script whose root has a path.
+fn at(path: &str, script: &str) -> Script {
+    let mut script = Script::parse(script);
+    script.calls[0].request.path = path.to_owned();
+    script
+}
+
+fn front(path: &str) -> Request {
+    Request { path: path.to_owned(), ..Request::to("front") }
+}
+
+/// The root's status and verdicts, then the services of the calls that were stopped on their way.
+fn summary(script: &Script, played: &[Played]) -> String {
+    let reply =
+        played[0].reply.as_ref().map_or("aborted".to_owned(), |reply| format!("{} {}", reply.status, reply.verdicts()));
+    let stopped = script.calls.iter().zip(played).filter(|(_, played)| {
+        played.arrived.is_none() && played.reply.as_ref().is_some_and(|reply| reply.status == 403)
+    });
+    stopped.fold(reply.trim().to_owned(), |text, (call, _)| format!("{text} !{}", call.request.service))
+}
+
+async fn play(mesh: &Mesh, script: &Script) -> Result<String> {
+    let played = mesh.play(script).await?;
+    for call in &played {
+        assert_eq!(
+            call.arrived.iter().chain(call.reply.as_ref().map(|reply| &reply.headers)).find_map(state_header),
+            None,
+            "state has leaked"
+        );
+    }
+    Ok(summary(script, &played))
+}
+
+async fn run(mesh: &Mesh, script: &str) -> Result<String> {
+    play(mesh, &Script::parse(script)).await
+}
+
+fn state_header(headers: &HeaderMap) -> Option<(String, String)> {
+    let is_state =
+        |name: &str| name.starts_with("x-safepar") && name != "x-safepar-context" && name != "x-safepar-verdict";
+    headers
+        .iter()
+        .find(|(name, _)| is_state(name.as_str()))
+        .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned()))
+}
+
+/// A request that has reached its service, for tests that act between events.
+struct Open {
+    exchange: Exchange,
+    visit: Visit,
+}
+
+impl Open {
+    async fn start(mesh: &Mesh, caller: Option<&Visit>, request: &Request) -> Result<Self> {
+        let mut exchange = mesh.send(caller, request)?;
+        let visit =
+            exchange.arrival().await?.with_context(|| format!("the call of `{}` did not arrive", request.service))?;
+        Ok(Self { exchange, visit })
+    }
+
+    async fn finish(mut self, reply: impl Into<Reply>) -> Result<Reply> {
+        self.visit.answer(reply);
+        self.exchange.reply().await
+    }
+
+    /// The status and the verdicts.
+    async fn verdict(self) -> Result<String> {
+        self.finish(200).await.map(|reply| format!("{} {}", reply.status, reply.verdicts()))
+    }
+}
+
+/// Makes a call, which is answered with 200 if it arrives. Returns the status that the caller gets.
+async fn call(mesh: &Mesh, caller: Option<&Visit>, request: &Request) -> Result<u16> {
+    let mut exchange = mesh.send(caller, request)?;
+    exchange.arrival().await?.iter_mut().for_each(|visit| visit.answer(200));
+    Ok(exchange.reply().await?.status)
+}
+
+/// The values of a field in the lines that a sidecar has logged.
+fn logged(mesh: &Mesh, service: &str, field: &str) -> Vec<String> {
+    mesh.sidecars[service].reports().iter().filter_map(|report| Some(report[field].as_str()?.to_owned())).collect()
+}

@@ -1,0 +1,108 @@
+use crate::*;
+use safepar_envoy_tests::*;
+use safepar_mesh::{Bytes, Service};
+use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+
+#[tokio::test]
+async fn large_bodies_pass_unchanged_over_both_versions_of_http() -> Result<()> {
+    let mesh = mesh(&assorted()?, "front leaf", &settings("enforce", json!({}))).await?;
+    let body = Bytes::from_iter((0..8_000_000u32).map(|index| (index % 251) as u8));
+    for http2 in [false, true] {
+        let post = |request| Request { method: "POST".to_owned(), body: body.clone(), http2, ..request };
+        let large = Reply { body: body.clone(), ..Reply::from(200) };
+        let root = Open::start(&mesh, None, &post(front("/loose"))).await?;
+        let leaf = Open::start(&mesh, Some(&root.visit), &post(Request::to("leaf"))).await?;
+        assert!(root.visit.body == body && leaf.visit.body == body);
+        assert!(leaf.finish(large.clone()).await?.body == body);
+        let reply = root.finish(large.clone()).await?;
+        assert!(reply.body == body && reply.verdicts() == "loose=accepted");
+
+        let refused = Open::start(&mesh, None, &post(front("/loose"))).await?.finish(large).await?;
+        assert_eq!((refused.status, &refused.body[..]), (403, &b"refused by a SafePar policy"[..]));
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn other_traffic_passes_with_its_headers_untouched() -> Result<()> {
+    let mesh = mesh(&assorted()?, "front leaf", &settings("enforce", json!({}))).await?;
+    let request = front("/other").header("baggage", "a=1 , b=2").header("baggage", "c=3");
+    let root = Open::start(&mesh, None, &request).await?;
+    let leaf = Open::start(&mesh, Some(&root.visit), &Request::to("leaf")).await?;
+    assert_eq!(leaf.visit.headers.get_all("baggage").iter().collect::<Vec<_>>(), ["a=1 , b=2", "c=3"]);
+    assert!(!format!("{:?} {:?}", leaf.visit.headers.clone(), leaf.finish(200).await?.headers).contains("safepar"));
+    assert!(!format!("{:?}", root.finish(200).await?.headers).contains("safepar"));
+    Ok(())
+}
+
+async fn read_head(stream: &mut TcpStream) -> Result<String> {
+    let mut head = Vec::new();
+    while !head.ends_with(b"\r\n\r\n") {
+        head.push(stream.read_u8().await?);
+    }
+    Ok(String::from_utf8(head)?)
+}
+
+#[tokio::test]
+async fn a_websocket_upgrade_is_a_call_and_its_frames_pass_unchanged() -> Result<()> {
+    let (module, enforce, server) =
+        (assorted()?, settings("enforce", json!({})), TcpListener::bind("127.0.0.1:0").await?);
+    let leaf = Service { application: Some(server.local_addr()?.port()), ..service(&module, "leaf", &enforce) };
+    let mesh = Mesh::start(&options(), &[service(&module, "front", &enforce), leaf]).await?;
+    let root = Open::start(&mesh, None, &front("/loose")).await?;
+
+    const UPGRADE: &str = "connection: upgrade\r\nupgrade: websocket\r\n\r\n";
+    let mut client = TcpStream::connect(("127.0.0.1", mesh.ports["front"].outbound)).await?;
+    client
+        .write_all(
+            format!(
+                "GET / HTTP/1.1\r\nhost: leaf\r\nbaggage: {}\r\n{UPGRADE}",
+                root.visit.headers["baggage"].to_str()?
+            )
+            .as_bytes(),
+        )
+        .await?;
+    let (mut peer, _) = server.accept().await?;
+    assert!(read_head(&mut peer).await?.contains("upgrade: websocket"));
+    peer.write_all(format!("HTTP/1.1 101 Switching Protocols\r\n{UPGRADE}").as_bytes()).await?;
+    let head = read_head(&mut client).await?;
+    assert!(head.starts_with("HTTP/1.1 101") && !head.contains("safepar"), "{head}");
+    assert_eq!(root.verdict().await?, "200 loose=accepted");
+
+    let (frame, mut received) = (*b"\x82\x04\x00\xff\r\n", [0; 6]);
+    client.write_all(&frame).await?;
+    peer.read_exact(&mut received).await?;
+    peer.write_all(&received).await?;
+    client.read_exact(&mut received).await?;
+    assert_eq!(received, frame);
+    pool_empties(&mesh).await
+}
+
+#[tokio::test]
+async fn two_filters_in_one_sidecar_leave_each_other_alone() -> Result<()> {
+    let other = fixture("neighbour", "api front, mid; policy few = front { mid { .. } };")?;
+    let modules = [
+        (assorted()?, settings("enforce", json!({}))),
+        (other, settings("audit", json!({ "key": "another key, long enough" }))),
+    ];
+    let service = |name| {
+        Service::new(name, |direction| {
+            modules.iter().map(|(module, settings)| safepar_filter(module, name, direction, settings)).collect()
+        })
+    };
+    let mesh = Mesh::start(
+        &safepar_mesh::Options { forwarded: vec!["x-safepar-context"], ..options() },
+        &["front", "mid", "leaf"].map(service),
+    )
+    .await?;
+    for (script, expected) in [
+        ("front { mid { leaf } }", "200 few=accepted,chain=accepted"),
+        ("front { mid { leaf }; leaf }", "200 few=violated,chain=accepted"),
+        ("front { mid { mid } }", "403 few=accepted,chain=violated !mid"),
+    ] {
+        assert_eq!(play(&mesh, &at("/chain", script)).await?, expected, "{script}");
+    }
+    pool_empties(&mesh).await
+}
