@@ -16,13 +16,14 @@ pub mod diagnostic;
 pub mod diff;
 mod emit;
 pub mod execution;
+pub mod graph;
 mod limits;
 mod resolve;
 mod samples;
 mod syntax;
 pub mod words;
 
-pub use automaton::Size;
+pub use resolve::is_service;
 pub use syntax::KEYWORDS;
 
 use automaton::{Lines, Reader};

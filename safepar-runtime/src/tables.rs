@@ -185,6 +185,10 @@ pub const fn call_key(state: StateId, api: ApiId) -> u32 {
     (state.0 as u32) << 16 | api.0 as u32
 }
 
+pub const fn split_call_key(key: u32) -> (StateId, ApiId) {
+    (StateId((key >> 16) as u16), ApiId(key as u16))
+}
+
 /// The indices in a set of policies, lowest first.
 pub fn members(mut set: u64) -> impl Iterator<Item = usize> {
     core::iter::from_fn(move || {

@@ -17,7 +17,7 @@ use costs::Costs;
 use draft::Draft;
 use lower::{Fingerprint, lower, perfect_map};
 use positions::{Position, Positions, TooLarge};
-use safepar_runtime::tables::{ApiId, Policy, Route, Rules};
+use safepar_runtime::tables::{ApiId, Policy, Rules};
 use std::collections::BTreeMap;
 
 /// Who is to follow the automaton. Words show their forks and joins, so they allow more policies.
@@ -33,25 +33,6 @@ pub struct Lines {
     /// Of the step that comes next, if there is one.
     pub states: Vec<Option<usize>>,
     pub arms: Vec<Vec<usize>>,
-}
-
-/// The measures of the paper's table. The sink is not counted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Size {
-    pub states: usize,
-    pub bits: u32,
-    pub transitions: usize,
-}
-
-impl Size {
-    pub fn of(policy: &Policy) -> Self {
-        let calls = policy.calls.values().filter(|edge| edge.route == Route::Direct).count();
-        let returns: usize = policy.sites.iter().map(|cases| cases.len()).sum();
-        let forks: usize = policy.states.iter().map(|state| state.forks.len()).sum();
-        // As in the paper, a join leaves from the state of its fork, so there is one for each.
-        let transitions = calls + returns + 2 * forks;
-        Self { states: policy.states.len(), bits: policy.states.len().next_power_of_two().ilog2(), transitions }
-    }
 }
 
 struct Built {

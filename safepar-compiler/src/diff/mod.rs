@@ -12,7 +12,7 @@ pub use witness::Witness;
 
 use crate::Program;
 use alphabet::Alphabet;
-use safepar_runtime::tables::{Policy, Rules};
+use safepar_runtime::tables::{Policy, Rules, split_call_key};
 use search::{Search, Side};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,10 +97,7 @@ pub fn compare(old: &Program, new: &Program) -> Vec<Comparison> {
 
 fn vouching_policies(rules: &Rules) -> u64 {
     let vouches = |policy: &Policy| {
-        policy
-            .calls
-            .entries()
-            .any(|(key, edge)| edge.vouches && rules.protection(safepar_runtime::tables::ApiId(*key as u16)).is_some())
+        policy.calls.entries().any(|(key, edge)| edge.vouches && rules.protection(split_call_key(*key).1).is_some())
     };
     rules.policies.iter().enumerate().fold(0, |set, (index, policy)| set | u64::from(vouches(policy)) << index)
 }

@@ -1,14 +1,14 @@
 //! Which faults stand although some of a body's calls may be missing from the record.
 
 use safepar_runtime::monitor::{Allowed, Fault, Kind, Watch};
-use safepar_runtime::tables::{ApiId, Block, BlockId, Edge, Policy, Route, StateId};
+use safepar_runtime::tables::{ApiId, Block, BlockId, Edge, Policy, Route, StateId, split_call_key};
 use std::collections::HashSet;
 
 /// The states of one body that can come after `start`, and `start` itself.
 fn later_states(policy: &Policy, start: StateId) -> HashSet<StateId> {
     let mut successors = vec![Vec::new(); policy.states.len()];
     for (key, edge) in policy.calls.entries() {
-        successors[(key >> 16) as usize].extend(policy.cases(edge.site).iter().map(|case| case.next));
+        successors[split_call_key(*key).0.index()].extend(policy.cases(edge.site).iter().map(|case| case.next));
     }
     let (mut seen, mut unread) = (HashSet::new(), vec![start]);
     while let Some(state) = unread.pop() {
@@ -48,7 +48,7 @@ fn has_its_calls_to_itself(policy: &Policy, entry: StateId, id: BlockId) -> bool
     let (block, states) = (policy.block(id), later_states(policy, entry));
     let (inside, after) = (later_states(policy, block.fork), later_states(policy, block.join));
     let takes_one_elsewhere = |(key, edge): (&u32, &Edge)| {
-        let (state, api) = (StateId((key >> 16) as u16), ApiId(*key as u16));
+        let (state, api) = split_call_key(*key);
         states.contains(&state)
             && !inside.contains(&state)
             && edge.route != Route::Fork(id)

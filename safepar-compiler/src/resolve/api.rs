@@ -44,7 +44,8 @@ pub fn declare(name: &Name, fields: &[Field]) -> Result<Api> {
     Ok(api)
 }
 
-fn is_service(text: &str) -> bool {
+/// Whether this can be the `service` of an API.
+pub fn is_service(text: &str) -> bool {
     (1..=253).contains(&text.len())
         && !text.starts_with('.')
         && !text.contains([':', '@', '*', '['])

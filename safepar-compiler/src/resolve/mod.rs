@@ -8,7 +8,7 @@ pub mod module;
 mod outcome;
 mod shape;
 
-pub use api::specificity;
+pub use api::{is_service, specificity};
 pub use lints::LINTS;
 
 use crate::diagnostic::{Diagnostic, Diagnostics, Place};
@@ -266,7 +266,7 @@ impl<'a> Resolver<'a> {
                         accept: *accept,
                         policy: policy.clone(),
                         root,
-                        text: execution.to_string(),
+                        text: execution.to_string().replace(" == 1,", ",").replace(" == 1 }", " }"),
                     });
                 }
             }

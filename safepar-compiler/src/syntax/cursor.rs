@@ -50,7 +50,9 @@ impl<'a> Cursor<'a> {
                 return Diagnostic::error(self.previous(), format!("expected {what} after this"));
             }
             None => "the closing bracket".to_owned(),
-            Some(TokenTree::Group(group)) => format!("`{}`", group.to_string().chars().next().unwrap_or('(')),
+            Some(TokenTree::Group(group)) if group.delimiter() == Delimiter::Brace => "`{`".to_owned(),
+            Some(TokenTree::Group(group)) if group.delimiter() == Delimiter::Bracket => "`[`".to_owned(),
+            Some(TokenTree::Group(_)) => "`(`".to_owned(),
             Some(token) => format!("`{token}`"),
         };
         Diagnostic::error(self.here(), format!("expected {what}, found {found}"))

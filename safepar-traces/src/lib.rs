@@ -1,0 +1,39 @@
+//! Reads Jaeger, Zipkin and OTLP traces as executions. This is a library behind the `safepar` command, and has no
+//! stable interface of its own.
+//!
+//! Files are streamed (`source`, `stream`, `formats`), and each span is cut down to a small record (`recorder`). The
+//! records of one trace are then linked (`tree`) and read as calls (`calls`).
+//!
+//! ```
+//! let loaded = safepar_traces::load(&["no-such-file.json".into()], &safepar_traces::NO_RULES, &|_| {});
+//! assert!(loaded.problems[0].starts_with("no-such-file.json: "));
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod attributes;
+mod calls;
+mod formats;
+mod load;
+mod recorder;
+mod source;
+mod span;
+mod stream;
+mod tree;
+
+pub use calls::Origin;
+pub use load::{Loaded, Trace, load};
+pub use source::open;
+
+use safepar_runtime::phf;
+use safepar_runtime::tables::Rules;
+
+/// For reading traces before there is a policy.
+pub static NO_RULES: Rules = Rules {
+    apis: &[],
+    services: phf::Map::new(),
+    outcomes: &[],
+    policies: &[],
+    protections: &[],
+    ignore_unnamed: false,
+};

@@ -1,0 +1,104 @@
+//! Linking the spans of one trace into a forest, whatever is wrong with their ids.
+
+use crate::span::{Kind, NO_TIME, Span};
+
+pub const NO_PARENT: u32 = u32::MAX;
+/// Spans with one id among which a parent is looked for.
+const CANDIDATES: usize = 16;
+
+/// Puts the copies and fragments of a span next to each other, the emptier first.
+pub fn sort(spans: &mut [Span]) {
+    spans.sort_unstable_by_key(|span| (span.id, span.service, span.kind, span.start, span.end, span.answer_detail));
+}
+
+/// Merges `later` into `kept` if they are one span: the same one read twice, or Zipkin's fragments of it.
+pub fn merge(later: &mut Span, kept: &mut Span) -> bool {
+    let is_same = (kept.trace, kept.id) == (later.trace, later.id)
+        && (kept.service == 0 || kept.service == later.service)
+        && (kept.kind == later.kind || kept.kind == Kind::Internal)
+        && (kept.start == later.start || kept.start == NO_TIME || later.start == NO_TIME)
+        && (kept.parent == later.parent || !kept.has_parent || !later.has_parent);
+    if is_same {
+        let answered = if kept.answer_detail > later.answer_detail { [*kept, *later] } else { [*later, *kept] };
+        let routed = if kept.path != 0 || (later.path == 0 && later.name == 0) { *kept } else { *later };
+        *kept = Span {
+            parent: kept.parent.max(later.parent),
+            has_parent: kept.has_parent | later.has_parent,
+            start: kept.start.max(later.start),
+            end: kept.end.max(later.end),
+            peer: kept.peer.max(later.peer),
+            name: if later.name == 0 { kept.name } else { later.name },
+            route: routed.route,
+            path: routed.path,
+            answer: answered[0].answer.or(answered[1].answer),
+            answer_detail: answered[0].answer_detail,
+            is_request: kept.is_request | later.is_request,
+            is_proxy: kept.is_proxy | later.is_proxy,
+            ..*later
+        };
+    }
+    is_same
+}
+
+pub struct Forest {
+    pub parents: Vec<u32>,
+    /// Every span, after its parent.
+    pub order: Vec<u32>,
+}
+
+fn with_id(spans: &[Span], id: u64) -> impl Iterator<Item = (usize, &Span)> {
+    let first = spans.partition_point(|span| span.id < id);
+    (first..).zip(&spans[first..]).take_while(move |(_, span)| span.id == id).take(CANDIDATES)
+}
+
+fn parent(spans: &[Span], index: usize) -> Option<usize> {
+    let span = &spans[index];
+    // In Zipkin a client and its server can share an id. The client is then the server's parent, and the server
+    // that of the spans in its own service.
+    let client = || with_id(spans, span.id).find(|(_, other)| other.kind == Kind::Client);
+    if let Some((client, _)) = (span.kind == Kind::Server).then(client).flatten() {
+        return Some(client);
+    }
+    let fitness = |(_, parent): &(usize, &Span)| {
+        (parent.service == span.service, parent.kind == Kind::Server, (parent.start..=parent.end).contains(&span.start))
+    };
+    with_id(spans, span.parent)
+        .filter(|(other, _)| span.has_parent && *other != index)
+        .max_by_key(fitness)
+        .map(|(parent, _)| parent)
+}
+
+/// Whether a span without a parent in the forest claims to have had one.
+pub fn is_orphan(span: &Span) -> bool {
+    span.has_parent && span.parent != 0 && span.parent != span.id
+}
+
+impl Forest {
+    /// A cycle is cut where it is first met again, which leaves an orphan.
+    pub fn new(spans: &[Span]) -> Self {
+        #[derive(Clone, Copy, PartialEq)]
+        enum Mark {
+            New,
+            Climbing,
+            Placed,
+        }
+        let mut parents: Vec<_> =
+            (0..spans.len()).map(|index| parent(spans, index).map_or(NO_PARENT, |parent| parent as u32)).collect();
+        let (mut marks, mut order) = (vec![Mark::New; spans.len()], Vec::with_capacity(spans.len()));
+        for start in 0..spans.len() as u32 {
+            let (placed, mut at) = (order.len(), start);
+            while marks.get(at as usize) == Some(&Mark::New) {
+                marks[at as usize] = Mark::Climbing;
+                order.push(at);
+                let parent = &mut parents[at as usize];
+                if marks.get(*parent as usize) == Some(&Mark::Climbing) {
+                    *parent = NO_PARENT;
+                }
+                at = *parent;
+            }
+            order[placed..].reverse();
+            order[placed..].iter().for_each(|&span| marks[span as usize] = Mark::Placed);
+        }
+        Self { parents, order }
+    }
+}
