@@ -1,10 +1,15 @@
 //! What the tests and benchmarks that run real Envoy have in common.
 
-use anyhow::{Context, Result, ensure};
+mod crossings;
+mod modules;
+
+pub use crossings::Crossings;
+pub use modules::{filter, fixture, fixture_crate, write_fixture};
+
+use anyhow::{Result, ensure};
 use safepar_mesh::config::wasm_filter;
 use safepar_mesh::{Mesh, Options, Process, Service, eventually, tools};
 use serde_json::{Value, json};
-use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
@@ -23,47 +28,6 @@ pub static RUSTC: LazyLock<PathBuf> =
 /// All modules share it, so that the compiler and the runtime are built once.
 pub fn module_target_dir() -> PathBuf {
     repository().join("filters/target")
-}
-
-/// The module of a crate in `filters/`.
-pub fn filter(name: &str) -> Result<PathBuf> {
-    tools::build(&repository().join("filters").join(name), &RUSTC, Some(&module_target_dir()))
-}
-
-/// The module of a crate with this name and these policies.
-pub fn fixture(name: &str, policies: &str) -> Result<PathBuf> {
-    fixture_crate(name, &format!("safepar_macros::safepar! {{ {policies} }}"))
-}
-
-/// The module of a crate with this name and this `lib.rs`.
-pub fn fixture_crate(name: &str, source: &str) -> Result<PathBuf> {
-    let folder = module_target_dir().join("fixtures").join(name);
-    fs::create_dir_all(folder.join("src"))?;
-    let lock = File::create(folder.join("lock"))?;
-    lock.lock()?;
-    let filters = repository().join("filters");
-    let workspace = fs::read_to_string(filters.join("Cargo.toml"))?;
-    let profile = &workspace[workspace.find("[profile").context("the filters have a profile")?..];
-    let package = fs::read_to_string(filters.join("quorum/Cargo.toml"))?
-        .replace("quorum", name)
-        .replace("../..", &repository().to_string_lossy());
-    for (path, text) in [("Cargo.toml", format!("{package}\n[workspace]\n{profile}").as_str()), ("src/lib.rs", source)]
-    {
-        if fs::read_to_string(folder.join(path)).ok().as_deref() != Some(text) {
-            fs::write(folder.join(path), text)?;
-        }
-    }
-    fs::copy(filters.join("Cargo.lock"), folder.join("Cargo.lock"))?;
-    // Two versions of one crate build to one file, so each is copied out under a name of its own.
-    let bytes = fs::read(tools::build(&folder, &RUSTC, Some(&module_target_dir()))?)?;
-    let module = folder.join(format!(
-        "{:x}.wasm",
-        std::hash::BuildHasher::hash_one(&std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::new(), &bytes)
-    ));
-    if !module.exists() {
-        fs::write(&module, bytes)?;
-    }
-    Ok(module)
 }
 
 /// The settings for a mode, with a key and the verdict header, and then `more`.

@@ -6,6 +6,7 @@ mod conformance;
 mod enforcement;
 mod faults;
 mod grpc;
+mod host_calls;
 mod istio;
 mod lifecycle;
 mod operations;

@@ -1,0 +1,49 @@
+//! Building modules.
+
+use crate::{RUSTC, module_target_dir, repository};
+use anyhow::{Context, Result};
+use safepar_mesh::tools;
+use std::fs::{self, File};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::path::PathBuf;
+
+/// The module of a crate in `filters/`.
+pub fn filter(name: &str) -> Result<PathBuf> {
+    tools::build(&repository().join("filters").join(name), &RUSTC, Some(&module_target_dir()))
+}
+
+/// The module of a crate with this name and these policies.
+pub fn fixture(name: &str, policies: &str) -> Result<PathBuf> {
+    fixture_crate(name, &format!("safepar_macros::safepar! {{ {policies} }}"))
+}
+
+/// Writes a crate like those in `filters/`. Returns its folder, and a lock on that.
+pub fn write_fixture(name: &str, source: &str) -> Result<(PathBuf, File)> {
+    let (folder, filters) = (module_target_dir().join("fixtures").join(name), repository().join("filters"));
+    fs::create_dir_all(folder.join("src"))?;
+    let lock = File::create(folder.join("lock"))?;
+    lock.lock()?;
+    let workspace = fs::read_to_string(filters.join("Cargo.toml"))?;
+    let profile = &workspace[workspace.find("[profile").context("the filters have a profile")?..];
+    let package = fs::read_to_string(filters.join("quorum/Cargo.toml"))?.replace("quorum", name);
+    let manifest = format!("{}\n[workspace]\n{profile}", package.replace("../..", &repository().to_string_lossy()));
+    for (path, text) in [("Cargo.toml", manifest.as_str()), ("src/lib.rs", source)] {
+        if fs::read_to_string(folder.join(path)).ok().as_deref() != Some(text) {
+            fs::write(folder.join(path), text)?;
+        }
+    }
+    fs::copy(filters.join("Cargo.lock"), folder.join("Cargo.lock"))?;
+    Ok((folder, lock))
+}
+
+/// The module of a crate with this name and this `lib.rs`.
+pub fn fixture_crate(name: &str, source: &str) -> Result<PathBuf> {
+    let (folder, _lock) = write_fixture(name, source)?;
+    // Two versions of one crate build to one file, so each is copied out under a name of its own.
+    let bytes = fs::read(tools::build(&folder, &RUSTC, Some(&module_target_dir()))?)?;
+    let module = folder.join(format!("{:x}.wasm", BuildHasherDefault::<DefaultHasher>::new().hash_one(&bytes)));
+    if !module.exists() {
+        fs::write(&module, bytes)?;
+    }
+    Ok(module)
+}

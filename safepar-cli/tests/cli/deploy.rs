@@ -1,0 +1,85 @@
+use crate::*;
+use anyhow::Result;
+use safepar_envoy_tests::{filter, python_tool, repository};
+use safepar_mesh::{Mesh, Options, Script, Service, tools};
+
+#[tokio::test]
+async fn the_printed_envoy_configuration_serves_on_the_oldest_and_newest_envoy() -> Result<()> {
+    let folder = with_tools();
+    folder.run("safepar key > key; safepar key >> key").succeeded();
+    for (mode, run_arrives, status) in [("audit", true, 200), ("enforce", false, 403)] {
+        let service = |name: &str| {
+            let printed = folder
+                .run(&format!("safepar deploy envoy $FILTERS/quorum --service {name} --mode {mode} --key-file key"))
+                .succeeded();
+            let filters: Value = serde_yaml_ng::from_str(&printed).unwrap();
+            Service::new(name, |direction| vec![filters[direction].clone()])
+        };
+        let services = ["console", "auth", "run"].map(service);
+        for series in ["1.36", "1.40"] {
+            let mesh = Mesh::start(&Options::new(tools::install_envoy(series)?), &services).await?;
+            assert_eq!(
+                mesh.play(&Script::parse("console { auth * 2; run }")).await?[0].reply.as_ref().unwrap().status,
+                200
+            );
+            let played = mesh.play(&Script::parse("console { auth; run }")).await?;
+            assert_eq!((played[2].arrived.is_some(), played[0].reply.as_ref().unwrap().status), (run_arrives, status));
+            assert_eq!([mesh.stat("verdict.accepted").await?, mesh.stat("verdict.violated").await?], [1, 1]);
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn the_istio_resources_fit_istios_schemas() -> Result<()> {
+    let folder = Folder::new();
+    let validate = format!(
+        "'{}' '{}'",
+        python_tool("python")?.display(),
+        repository().join("envoy-tests/apps/validate_istio.py").display()
+    );
+    folder.run("safepar key > key").succeeded();
+    for (flag, kind) in [("wasm-plugin", "WasmPlugin"), ("traffic-extension", "TrafficExtension")] {
+        for (flags, strategy) in [
+            ("", "FAIL_OPEN"),
+            (
+                "--mode enforce --key-file key -n shop --image oci://r.example/x:1 --context tracestate,request_id",
+                "FAIL_RELOAD",
+            ),
+        ] {
+            let printed = folder
+                .run(&format!("safepar deploy istio $FILTERS/safe-delete --kind {flag} {flags} | tee out.yaml"))
+                .succeeded();
+            assert_eq!(
+                [strategy, "mode: SERVER", "mode: CLIENT", "mode: audit"].map(|part| printed.matches(part).count()),
+                [2, 1, 1, if flags.is_empty() { 2 } else { 0 }]
+            );
+            assert_eq!(folder.run(&format!("{validate} < out.yaml")).succeeded(), format!("{kind}\n{kind}\n"));
+        }
+        for damage in ["s/phase: STATS/phase: LATE/", "s/failStrategy/failurePolicy/", "/url:/d"] {
+            assert!(
+                folder.run(&format!("sed '{damage}' out.yaml | {validate}")).err.contains("ValidationError"),
+                "{damage}"
+            );
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn the_image_is_the_same_each_time_and_skopeo_finds_the_module_in_it() -> Result<()> {
+    let folder = with_tools();
+    Output::of(Command::new(repository().join("scripts/get-package")).arg("skopeo")).succeeded();
+    let printed = folder.run("safepar package $FILTERS/quorum; TZ=Asia/Tokyo safepar package $FILTERS/quorum -o again.tar; cmp quorum.tar again.tar").succeeded();
+    let image: Value = serde_json::from_str(&folder.run("skopeo inspect oci-archive:quorum.tar").succeeded())?;
+    assert!(printed.contains(image["Digest"].as_str().unwrap()));
+    let layer = image["Layers"].as_array().unwrap().last().unwrap().as_str().unwrap().trim_start_matches("sha256:");
+    let listing = folder
+        .run(&format!(
+            "skopeo --insecure-policy copy -q oci-archive:quorum.tar dir:copy; tar --utc -xzvvf copy/{layer}"
+        ))
+        .succeeded();
+    assert!(listing.contains("1970-01-01 00:00 plugin.wasm"), "{listing}");
+    assert!(std::fs::read(folder.path().join("plugin.wasm"))? == std::fs::read(filter("quorum")?)?);
+    Ok(())
+}
