@@ -54,9 +54,12 @@ impl<const N: usize> Fixed<N> {
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
-        for (place, byte) in self.bytes.iter_mut().skip(self.length).zip(bytes) {
-            *place = *byte;
-        }
+        self.bytes
+            .get_mut(self.length..)
+            .unwrap_or_default()
+            .iter_mut()
+            .zip(bytes)
+            .for_each(|(place, byte)| *place = *byte);
         self.length = N.min(self.length + bytes.len());
     }
 

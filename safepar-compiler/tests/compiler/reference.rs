@@ -130,7 +130,7 @@ impl Policy {
                 calls.iter().all(|call| Some(call.api) != *stop && (call.end < deadline || !is_branch(call)))
                     && counts_hold(arms, true, &calls.iter().map(arm).collect::<Vec<_>>())
             }
-            (Self::Block { arms, .. }, _) => can_share_out(arms, calls, &mut Vec::new(), deadline),
+            (Self::Block { arms, .. }, _) => can_share_out(arms, calls, &[], deadline),
             _ => self.unfold().is_some_and(|unfolded| unfolded.allows(calls, deadline)),
         }
     }
@@ -152,7 +152,7 @@ fn counts_hold(arms: &[Arm], open: bool, assigned: &[Option<usize>]) -> bool {
 }
 
 /// Tries every way to share the calls out among the branches of a closed block.
-fn can_share_out(arms: &[Arm], calls: &[Timed], branches: &mut Vec<Vec<Timed>>, deadline: i64) -> bool {
+fn can_share_out(arms: &[Arm], calls: &[Timed], branches: &[Vec<Timed>], deadline: i64) -> bool {
     let Some((call, rest)) = calls.split_first() else {
         let assigned: Vec<_> =
             branches.iter().map(|branch| arms.iter().position(|arm| arm.branch.allows(branch, deadline))).collect();
@@ -165,7 +165,7 @@ fn can_share_out(arms: &[Arm], calls: &[Timed], branches: &mut Vec<Vec<Timed>>, 
         0..branches.len()
     };
     places.into_iter().any(|place| {
-        let mut branches = branches.clone();
+        let mut branches = branches.to_vec();
         branches.resize(branches.len().max(place + 1), Vec::new());
         branches[place].push(call.clone());
         can_share_out(arms, rest, &mut branches, deadline)

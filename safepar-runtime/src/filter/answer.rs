@@ -71,7 +71,7 @@ impl<H: Host> Filter<H> {
 
     /// Frees the slot, and fills `self.ends`.
     fn close_slot(&mut self, stream: &Stream, answer: Option<Answer>) {
-        let now = self.host.now_millis();
+        let now = self.recent_millis;
         let ambiguous = stream.visit.is_some_and(|visit| !self.visits.leave(&self.host, visit, now));
         let closed = stream.handle.map(|handle| {
             self.pool.update(&self.host, handle, |head, frames| {

@@ -1,8 +1,8 @@
 //! The plugin configuration. It is read at start-up, the one time that the filter allocates.
 
 use super::carriers::CARRIERS;
+use super::json::{self, Value};
 use crate::tables::Rules;
-use serde_json::Value;
 
 const KEYS: &str = "service, direction, mode, key, on_inconclusive, context, max_runs, run_timeout, verdict_header";
 pub const MAX_RUNS: u32 = 1 << 20;
@@ -55,29 +55,33 @@ fn text(value: &Value) -> Option<String> {
     value.as_str().filter(|text| !text.trim_ascii().is_empty()).map(str::to_owned)
 }
 
+fn printable(name: &str) -> String {
+    name.chars().take(100).map(|letter| if letter.is_ascii_graphic() { letter } else { '?' }).collect()
+}
+
 /// Istio passes every number as a double.
 fn whole_number(value: &Value) -> Option<u64> {
-    value.as_f64().filter(|&number| number == (number as u64) as f64).map(|number| number as u64)
+    value.thousandths().filter(|number| number.is_multiple_of(1000)).map(|number| number / 1000)
 }
 
 fn millis(value: &Value) -> Option<u64> {
-    let Some(text) = value.as_str() else { return value.as_f64().map(|seconds| (seconds * 1000.0) as u64) };
+    let Some(text) = value.as_str() else { return value.thousandths() };
     let units = [("ms", 1), ("s", 1000), ("m", 60_000), ("h", 3_600_000)];
     units.iter().find_map(|(unit, scale)| text.strip_suffix(unit)?.parse::<u64>().ok()?.checked_mul(*scale))
 }
 
 impl Config {
     /// An error names the key. It never repeats a value, which could be a secret.
-    pub fn parse(json: &[u8], rules: &Rules) -> Result<Self, String> {
+    pub fn parse(text: &[u8], rules: &Rules) -> Result<Self, String> {
         let mut config = Self::default();
-        let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
-        if json.trim_ascii().is_empty() {
+        let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
+        if text.trim_ascii().is_empty() {
             return Ok(config);
         }
-        let settings = match serde_json::from_slice(json) {
+        let settings = match json::parse(text) {
             Ok(Value::Object(settings)) => settings,
             Ok(_) => return Err("the configuration must be a JSON object".to_owned()),
-            Err(error) => return Err(format!("the configuration is not JSON: {error}")),
+            Err(offset) => return Err(format!("the configuration is not JSON, or repeats a key, at byte {offset}")),
         };
         for (key, value) in &settings {
             config.set(key, value, rules)?;
@@ -99,7 +103,7 @@ impl Config {
             }
             "mode" => self.enforced = enforced(value, rules)?,
             "key" => {
-                let list = value.as_array().map_or(core::slice::from_ref(value), Vec::as_slice);
+                let list = value.as_array().unwrap_or(core::slice::from_ref(value));
                 let secrets = list.iter().map(text).collect::<Option<Vec<_>>>().filter(|secrets| !secrets.is_empty());
                 self.secrets = secrets.ok_or_else(|| must_be("a string that is not empty, or a list of them"))?;
             }
@@ -108,14 +112,14 @@ impl Config {
                     is_first(value, "deny", "allow").ok_or_else(|| must_be("`deny` or `allow`"))?;
             }
             "context" => {
-                let names = value.as_array().map_or(&[][..], Vec::as_slice);
+                let names = value.as_array().unwrap_or_default();
                 let known =
-                    |name: &Value| name == "request_id" || CARRIERS.iter().any(|carrier| name == carrier.setting);
+                    |name: &Value| name.is("request_id") || CARRIERS.iter().any(|carrier| name.is(carrier.setting));
                 if names.is_empty() || !names.iter().all(known) {
                     return Err(must_be("a list of one or more of `baggage`, `header`, `tracestate`, `request_id`"));
                 }
-                self.carriers = CARRIERS.each_ref().map(|carrier| names.iter().any(|name| name == carrier.setting));
-                self.by_request_id = names.iter().any(|name| name == "request_id");
+                self.carriers = CARRIERS.each_ref().map(|carrier| names.iter().any(|name| name.is(carrier.setting)));
+                self.by_request_id = names.iter().any(|name| name.is("request_id"));
             }
             "max_runs" => {
                 let slots = whole_number(value).filter(|slots| (1..=MAX_RUNS.into()).contains(slots));
@@ -127,7 +131,7 @@ impl Config {
                     .ok_or_else(|| must_be("seconds, or a time such as `500ms`, `30s`, `5m` or `2h`, up to a week"))?;
             }
             "verdict_header" => self.verdict_header = value.as_bool().ok_or_else(|| must_be("`true` or `false`"))?,
-            _ => return Err(format!("unknown key `{}`: the keys are {KEYS}", key.escape_default())),
+            _ => return Err(format!("unknown key `{}`: the keys are {KEYS}", printable(key))),
         }
         Ok(())
     }
@@ -146,16 +150,16 @@ fn enforced(value: &Value, rules: &Rules) -> Result<u64, String> {
         .find(|&name| name != "*" && !rules.subjects().any(|known| known == name))
     {
         let known = rules.subjects().collect::<Vec<_>>().join(", ");
-        return Err(format!("`mode` names `{}`, but the policies are {known}", name.escape_default()));
+        return Err(format!("`mode` names `{}`, but the policies are {known}", printable(name)));
     }
     let enforces = |mode: &Value| {
         is_first(mode, "enforce", "audit")
             .ok_or("`mode` must be `audit` or `enforce`, or an object with one of them for each policy and for `*`")
     };
-    let others = by_name.map_or(Some(value), |modes| modes.get("*")).map_or(Ok(false), enforces)?;
+    let others = by_name.map_or(Some(value), |_| value.get("*")).map_or(Ok(false), enforces)?;
     let mut set = 0;
     for (index, name) in rules.subjects().enumerate() {
-        set |= u64::from(by_name.and_then(|modes| modes.get(name)).map_or(Ok(others), enforces)?) << index;
+        set |= u64::from(value.get(name).map_or(Ok(others), enforces)?) << index;
     }
     Ok(set)
 }
@@ -220,6 +224,6 @@ mod tests {
                 .unwrap_err()
                 .contains("`frist`, but the policies are first, second")
         );
-        assert!(parse("{\"mode\": ").unwrap_err().contains("line 1 column 9"));
+        assert!(parse("{\"mode\": ").unwrap_err().contains("at byte 9"));
     }
 }

@@ -29,6 +29,7 @@ impl<H: Host> Filter<H> {
         }
 
         let now = self.host.now_millis();
+        self.recent_millis = now;
         let ids = request.ids();
         let call = Call { api, authority: request.authority, ids: &ids };
         let mut stream = Stream::new(Direction::Inbound, api, ids);

@@ -11,6 +11,7 @@ pub mod headers;
 mod host;
 mod identity;
 mod inbound;
+pub mod json;
 mod outbound;
 mod pool;
 pub mod record;
@@ -52,6 +53,8 @@ pub struct Filter<H> {
     service: ServiceName,
     protects_external: bool,
     random: siphasher::sip::SipHasher24,
+    /// The time of the last request or tick. It is enough to tell that a deadline has passed, and saves a host call.
+    recent_millis: u64,
     pool: Pool,
     visits: Visits,
     streams: Streams,
@@ -92,7 +95,7 @@ impl<H: Host> Filter<H> {
         }
         // Without a key the MAC is a checksum, which still tells state from noise.
         let secrets = config.secrets.iter().map(String::as_str).chain(config.secrets.is_empty().then_some(""));
-        let keys = secrets.filter_map(|secret| Key::new(secret.as_bytes(), name)).collect();
+        let keys = secrets.map(|secret| Key::new(secret.as_bytes(), name)).collect();
         let seed = host.random_seed().ok_or("the host gave no random bytes")?;
         let (names, policies) = (Names::new(name), rules.policies.len());
         Ok(Self {
@@ -101,6 +104,7 @@ impl<H: Host> Filter<H> {
             keys,
             service,
             random: siphasher::sip::SipHasher24::new_with_key(&seed),
+            recent_millis: 0,
             pool: Pool::new(rules, &names.member, config.max_runs),
             visits: Visits::new(&names.member),
             streams: Streams::new(4096.max(2 * config.max_runs as usize), policies)
@@ -160,6 +164,7 @@ impl<H: Host> Filter<H> {
     }
 
     pub fn on_tick(&mut self) {
+        self.recent_millis = self.host.now_millis();
         self.report.tick();
     }
 
