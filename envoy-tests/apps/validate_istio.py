@@ -44,7 +44,9 @@ for stubbed in ["cloudcoil", "cloudcoil.apimachinery", "cloudcoil.pydantic", "cl
 package = importlib.metadata.distribution("cloudcoil-models-istio")
 path = package.locate_file("cloudcoil/models/istio/extensions/v1alpha1.py")
 models = sys.modules["models"] = ModuleType("models")
-exec(compile("from __future__ import annotations\n" + path.read_text(), path, "exec"), vars(models))
+# Without the first line, the file needs the deferred annotations of Python 3.14.
+source = "from __future__ import annotations\n" + path.read_text()
+exec(compile(source, path, "exec"), vars(models))  # noqa: S102
 
 for resource in yaml.safe_load_all(sys.stdin):
     getattr(models, resource["kind"]).model_validate(resource)

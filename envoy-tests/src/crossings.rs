@@ -20,14 +20,18 @@ impl Crossings {
         mesh.play(script).await?;
         eventually("the streams to end", async || {
             let mut crossings = Self::default();
-            for line in mesh.sidecars.values().map(|sidecar| sidecar.log()).collect::<String>().lines() {
-                for (marker, counts) in [
-                    ("[vm->host] env.proxy_", &mut crossings.to_host),
-                    ("[host->vm] proxy_", &mut crossings.into_module),
-                ] {
-                    let name = line.split_once(marker).and_then(|(_, call)| call.split_once('(')).map(|(name, _)| name);
-                    name.filter(|name| !["on_tick", "record_metric"].contains(name))
-                        .inspect(|name| *counts.entry(name.to_string()).or_default() += 1);
+            let log: String = mesh.sidecars.values().map(|sidecar| sidecar.log()).collect();
+            // A line's second field is its thread.
+            let mut in_tick = BTreeMap::new();
+            for line in log.lines() {
+                let name = |marker| Some(line.split_once(marker)?.1.split_once('(')?.0);
+                let (entry, in_tick) =
+                    (name("[host->vm] proxy_"), in_tick.entry(line.split(']').nth(1)).or_insert(true));
+                *in_tick = entry.map_or(*in_tick, |entry| entry == "on_tick");
+                for (name, counts) in
+                    [(name("[vm->host] env.proxy_"), &mut crossings.to_host), (entry, &mut crossings.into_module)]
+                {
+                    name.filter(|_| !*in_tick).inspect(|name| *counts.entry(name.to_string()).or_default() += 1);
                 }
             }
             Ok((crossings.into_module.get("on_delete") == crossings.into_module.get("on_context_create"))

@@ -199,6 +199,15 @@ pub fn members(mut set: u64) -> impl Iterator<Item = usize> {
 }
 
 impl Rules {
+    pub const EMPTY: Self = Self {
+        apis: &[],
+        services: phf::Map::new(),
+        outcomes: &[],
+        policies: &[],
+        protections: &[],
+        ignore_unnamed: false,
+    };
+
     pub fn api(&self, id: ApiId) -> Option<&'static Api> {
         self.apis.get(id.index())
     }

@@ -5,7 +5,8 @@
 //! records of one trace are then linked (`tree`) and read as calls (`calls`).
 //!
 //! ```
-//! let loaded = safepar_traces::load(&["no-such-file.json".into()], &safepar_traces::NO_RULES, &|_| {});
+//! let rules = safepar_runtime::tables::Rules::EMPTY;
+//! let loaded = safepar_traces::load(&["no-such-file.json".into()], &rules, &|_| {});
 //! assert!(loaded.problems[0].starts_with("no-such-file.json: "));
 //! ```
 
@@ -24,16 +25,3 @@ mod tree;
 pub use calls::Origin;
 pub use load::{Loaded, Trace, load};
 pub use source::open;
-
-use safepar_runtime::phf;
-use safepar_runtime::tables::Rules;
-
-/// For reading traces before there is a policy.
-pub static NO_RULES: Rules = Rules {
-    apis: &[],
-    services: phf::Map::new(),
-    outcomes: &[],
-    policies: &[],
-    protections: &[],
-    ignore_unnamed: false,
-};

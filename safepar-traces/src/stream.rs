@@ -156,6 +156,8 @@ impl<'a> Stream<'a> {
                     self.position += offset.saturating_sub(1);
                     let message = error.to_string();
                     let cause = message.rsplit_once(" at line ").map_or(&message[..], |(cause, _)| cause);
+                    let cause =
+                        if cause == "invalid unicode code point" { "this text is not UTF-8 or UTF-16" } else { cause };
                     return Err(self.error(cause.chars().take(200).collect::<String>()));
                 }
             }

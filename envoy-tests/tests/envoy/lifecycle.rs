@@ -8,8 +8,7 @@ use std::process::{Command, Stdio};
 const HOLD: &str = "SAFEPAR_TEST_HOLD_MESH";
 
 fn is_running(process: &str) -> bool {
-    let state = Command::new("ps").args(["-o", "stat=", "-p", process]).output().unwrap().stdout;
-    state.trim_ascii().first().is_some_and(|&state| state != b'Z')
+    std::fs::read_to_string(format!("/proc/{process}/status")).is_ok_and(|status| !status.contains("zombie"))
 }
 
 /// The test runs itself as the process that is to be interrupted.

@@ -106,3 +106,28 @@ async fn two_filters_in_one_sidecar_leave_each_other_alone() -> Result<()> {
     }
     pool_empties(&mesh).await
 }
+
+/// The filter remembers which configuration a stream belongs to only for a short while after Envoy creates it.
+#[tokio::test]
+async fn streams_that_an_earlier_filter_holds_back_keep_their_configuration() -> Result<()> {
+    let delay = json!({ "name": "delay", "typed_config": {
+        "@type": "type.googleapis.com/envoy.extensions.filters.http.fault.v3.HTTPFault",
+        "delay": { "fixed_delay": "1s", "percentage": { "numerator": 10 } },
+    } });
+    let module = assorted()?;
+    let filters = |name, direction: &str| {
+        vec![
+            delay.clone(),
+            safepar_filter(&module, name, direction, &settings("enforce", json!({ "direction": direction }))),
+        ]
+    };
+    let services = ["front", "leaf"].map(|name| Service::new(name, |direction| filters(name, direction)));
+    let script = at("/loose", "front { leaf }").over_http2();
+    for series in ["1.36", "1.40"] {
+        let mesh =
+            Mesh::start(&safepar_mesh::Options::new(safepar_mesh::tools::install_envoy(series)?), &services).await?;
+        let results = futures_util::future::try_join_all((0..1000).map(|_| play(&mesh, &script))).await?;
+        assert!(results.iter().all(|result| result == "200 loose=accepted"));
+    }
+    Ok(())
+}

@@ -35,9 +35,9 @@ async fn state_that_is_forged_altered_stale_or_replayed_gains_nothing() -> Resul
         altered[index] ^= 1;
         assert_eq!(present("real", BASE64_URL_SAFE_NO_PAD.encode(altered).as_bytes()).await?, 403, "byte {index}");
     }
-    let key = Key::new(KEY.as_bytes(), "vault").unwrap();
+    let key = Key::new(KEY.as_bytes(), "vault");
     let state = RequestState::open(std::slice::from_ref(&key), value.as_bytes()).unwrap();
-    assert_eq!(present("real", &state.seal(&Key::new(b"guess", "vault").unwrap())).await?, 403);
+    assert_eq!(present("real", &state.seal(&Key::new(b"guess", "vault"))).await?, 403);
     let mut stale = state;
     stale.issued -= 60;
     assert_eq!(present("real", &stale.seal(&key)).await?, 403);

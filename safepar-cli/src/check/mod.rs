@@ -93,7 +93,8 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<Status> {
         text::write(&findings, out)?;
         out.flush()?;
     }
-    no_run.iter().for_each(note);
+    // Where nothing could be read, the errors have said why.
+    no_run.iter().filter(|_| loaded.span_count() > 0 || loaded.problems.is_empty()).for_each(note);
     if let Some(path) = &arguments.html {
         std::fs::write(path, html::page(&findings, no_run.as_deref()))
             .with_context(|| format!("cannot write {}", path.display()))?;

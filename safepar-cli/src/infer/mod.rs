@@ -11,7 +11,7 @@ use safepar_compiler::execution::{Evidence, judge};
 use safepar_runtime::monitor::Verdict;
 use safepar_runtime::request::ServiceName;
 use safepar_runtime::tables::{MAX_POLICIES, Rules};
-use safepar_traces::{Loaded, NO_RULES};
+use safepar_traces::Loaded;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io::Write;
 use writer::Service;
@@ -112,9 +112,9 @@ fn infer(loaded: &Loaded, rules: &Rules, tolerance: i64) -> Result<Option<Inferr
 }
 
 pub fn run(traces: &Traces, out: &mut dyn Write) -> Result<Status> {
-    let (loaded, tolerance) = (input::load(&traces.paths, &NO_RULES), traces.clocks.tolerance);
+    let (loaded, tolerance) = (input::load(&traces.paths, &Rules::EMPTY), traces.clocks.tolerance);
     let status = |status| if loaded.problems.is_empty() { status } else { Status::Unusable };
-    let Some(mut inferred) = infer(&loaded, &NO_RULES, tolerance)? else {
+    let Some(mut inferred) = infer(&loaded, &Rules::EMPTY, tolerance)? else {
         note("no trace starts with a call of a named service, so there is nothing to infer");
         return Ok(status(Status::Inconclusive));
     };

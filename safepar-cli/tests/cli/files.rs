@@ -92,6 +92,7 @@ fn a_bad_file_is_named_with_the_place_and_the_cause_and_hides_no_other() {
             b"{\"spans\": [{\"traceID\":\"1\",\"spanID\":\"1\",\"processID\":\"p9\"}]}",
             "the process `p9`, which `processes` lacks",
         ),
+        (b"[{\"traceId\": \"1\", \"name\": \"gr\xfc\xdfe\"}]", "this text is not UTF-8"),
         (b"{\"spans\": [7]}", "expected a Jaeger span"),
         (b"\x1f\x8b\x08\x00\x00", "bad: "),
         (deep.as_bytes(), "nested more than 32 deep"),

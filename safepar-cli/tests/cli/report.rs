@@ -61,6 +61,18 @@ safe_delete: 2 violated
 }
 
 #[test]
+fn an_overlap_points_at_the_call_that_was_still_out() {
+    let (folder, mut spans) = (Folder::with_policy(POLICY), one_approval(1));
+    spans[1].end = 30_000;
+    folder.write("t.json", document(Format::Otlp, &spans[..3]));
+    let text = folder.run("safepar check p.safepar t.json").out;
+    assert!(
+        text.contains("p.safepar:4: log;") && text.contains("log      still out\n       review   <-- at fault"),
+        "{text}"
+    );
+}
+
+#[test]
 fn text_from_traces_stays_text() {
     const HOSTILE: &str = "<img src=x onerror=\"alert(1)\">\u{1b}[2J\u{9b}\u{202e}\r\nforged";
     let (folder, mut spans) = (Folder::with_policy(POLICY), one_approval(1));

@@ -3,7 +3,7 @@
 use super::judge::{Judge, Note, Violation};
 use super::{Execution, Run};
 use crate::Program;
-use safepar_runtime::monitor::{Allowed, Ending, Fault, Step, Verdict};
+use safepar_runtime::monitor::{Allowed, Ending, Fault, Step, Verdict, Watch};
 use safepar_runtime::tables::{Policy, Return};
 use std::collections::HashMap;
 use std::fmt::{self, Display, Formatter};
@@ -40,6 +40,7 @@ struct Notes {
     step: Option<Step>,
     block: Option<usize>,
     invisible: bool,
+    still_out: bool,
     ending: Option<Ending>,
     fault: Option<Fault>,
 }
@@ -62,6 +63,7 @@ impl Program {
         };
         let rerun = policy.and_then(|_| Judge::new(self.annotated, execution, observe).run(run.subject, run.root));
         let violation = rerun.map_or(run.violation, |rerun| rerun.violation);
+        let waited_for = violation.and_then(|violation| mark_still_out(execution, violation, &mut notes));
         // For a protection, what matters is where the call came from.
         let reaches = |&&root: &&usize| execution.subtree(root).any(|(call, _)| call == run.root);
         let top = if policy.is_some() { run.root } else { *execution.roots.iter().find(reaches).unwrap_or(&run.root) };
@@ -82,13 +84,13 @@ impl Program {
             expected: violation
                 .map(|violation| violation.fault.allowed.describe(self.annotated, policy).to_string())
                 .unwrap_or_default(),
-            line: violation.and_then(|violation| self.line(run.subject, violation)),
+            line: violation.and_then(|violation| self.line(run.subject, violation, waited_for)),
             rows: shown.into_iter().map(row).collect(),
             hidden,
         }
     }
 
-    fn line(&self, subject: usize, violation: Violation) -> Option<usize> {
+    fn line(&self, subject: usize, violation: Violation, waited_for: Option<Watch>) -> Option<usize> {
         let Some(lines) = self.lines.get(subject) else {
             return Some(self.protection_lines[subject - self.lines.len()]);
         };
@@ -99,7 +101,11 @@ impl Program {
             Allowed::Outcomes(site) => Some(lines.sites[site.index()]),
             _ => None,
         };
-        exact.or(violation.within.map(|watch| lines.sites[watch.ticket.site.index()])).or(lines.states[0])
+        exact
+            .or(waited_for
+                .or(violation.within.map(|(_, watch)| watch))
+                .map(|watch| lines.sites[watch.ticket.site.index()]))
+            .or(lines.states[0])
     }
 
     fn note<T>(
@@ -113,6 +119,7 @@ impl Program {
         let own = notes.get(&call).copied().unwrap_or_default();
         let expected = |allowed: Allowed| allowed.describe(self.annotated, Some(policy)).to_string();
         let why_not = match (own.step, own.ending) {
+            _ if own.still_out => return "still out".to_owned(),
             _ if own.invisible => return "ignored".to_owned(),
             (Some(Step::Ignore), _) => return "taken by `..`".to_owned(),
             (_, Some(Ending::Lost)) => return "evidence is missing".to_owned(),
@@ -134,6 +141,23 @@ impl Program {
         };
         format!("did not count: {why_not}")
     }
+}
+
+/// At an overlap, marks the calls that had to return first, and gives the step of one.
+fn mark_still_out<T>(
+    execution: &Execution<T>,
+    violation: Violation,
+    notes: &mut HashMap<usize, Notes>,
+) -> Option<Watch> {
+    let (parent, _) = violation.within.filter(|_| matches!(violation.fault.allowed, Allowed::Returns(_)))?;
+    let mut step = None;
+    for call in execution.children(parent) {
+        if let Some(notes @ &mut Notes { step: Some(Step::Watch(watch)), .. }) = notes.get_mut(&call) {
+            notes.still_out = execution.calls[call].end.saturating_sub(execution.tolerance) > violation.time;
+            step = step.or(notes.still_out.then_some(watch));
+        }
+    }
+    step
 }
 
 /// The rows around the fault, after its nearest ancestors, and how many are left out.

@@ -20,9 +20,9 @@ pub struct Violation {
     pub fault: Fault,
     /// The call whose start, return or answer showed it.
     pub call: usize,
-    /// The step whose body it is in.
-    pub(super) within: Option<Watch>,
-    time: i64,
+    /// The call whose body it is in, and that call's step.
+    pub(super) within: Option<(usize, Watch)>,
+    pub(super) time: i64,
 }
 
 /// What an explanation wants to know of a call.
@@ -130,7 +130,7 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
                 let (verdict, fault) =
                     policy.finish_run(watch.ticket.site, self.bodies(policy, root, watch), call.answer);
                 fault.into_iter().for_each(|fault| {
-                    self.violate(Violation { fault, call: root, within: Some(watch), time: call.end })
+                    self.violate(Violation { fault, call: root, within: Some((root, watch)), time: call.end })
                 });
                 verdict
             }
@@ -254,7 +254,7 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
             (self.observe)(body.call, Note::Departed(fault));
         }
         if body.strict {
-            self.violate(Violation { fault, call, within: Some(body.watch), time });
+            self.violate(Violation { fault, call, within: Some((body.call, body.watch)), time });
         }
         true
     }

@@ -253,3 +253,37 @@ fn a_protected_call_is_vouched_for_by_a_step_that_names_it_and_by_nothing_else()
     });
     assert!(protected > 50, "{protected}");
 }
+
+fn as_example(word: &[Item]) -> String {
+    let step = |item: &Item| match item {
+        Item::Call { api, ok, body } => format!(
+            "{} {{ {} }} -> {}",
+            if *api == 'z' { '_' } else { *api },
+            as_example(body),
+            if *ok { "ok" } else { "err" }
+        ),
+        Item::Block(branches) => format!(
+            "par {{ {} }}",
+            branches.iter().map(|branch| format!("({}), ", as_example(branch))).collect::<String>()
+        ),
+    };
+    word.iter().map(step).collect::<Vec<_>>().join("; ")
+}
+
+#[test]
+fn a_word_of_a_policy_is_an_example_that_it_accepts_and_does_not_reject() {
+    let valid = count_over_words(8, true, |generator, body, source, _, word| {
+        let is_valid =
+            body.has_word(word) && (0..8).all(|_| body.allows(&generator.interleaving(word, true).calls, i64::MAX));
+        let errors = |keyword| crate::errors(&format!("{source} {keyword} p: root {{ {} }};", as_example(word)));
+        if is_valid {
+            assert_eq!(
+                (errors("accept"), errors("reject")),
+                (vec![], vec!["this example is not rejected by `p`".to_owned()]),
+                "{source}\n{word:?}"
+            );
+        }
+        is_valid
+    });
+    assert!(valid > 500, "{valid}");
+}

@@ -168,14 +168,7 @@ fn enforced(value: &Value, rules: &Rules) -> Result<u64, String> {
 mod tests {
     use super::*;
 
-    static RULES: Rules = Rules {
-        apis: &[],
-        services: phf::Map::new(),
-        outcomes: &[],
-        policies: &[],
-        protections: &["first", "second"],
-        ignore_unnamed: false,
-    };
+    static RULES: Rules = Rules { protections: &["first", "second"], ..Rules::EMPTY };
 
     fn parse(json: &str) -> Result<Config, String> {
         Config::parse(json.as_bytes(), &RULES)

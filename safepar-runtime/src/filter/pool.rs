@@ -100,14 +100,7 @@ mod tests {
     use super::super::shared::tests::Store;
     use super::*;
 
-    static RULES: Rules = Rules {
-        apis: &[],
-        services: phf::Map::new(),
-        outcomes: &[],
-        policies: &[],
-        protections: &[],
-        ignore_unnamed: false,
-    };
+    static RULES: Rules = Rules::EMPTY;
 
     fn head(call: u8, deadline: u64) -> Head {
         Head { live: true, attempt: 1, nonce: call.into(), call: [call; 6], deadline, ..Head::default() }

@@ -159,9 +159,6 @@ mod tests {
         points: &[StateId(0)],
     };
     static RULES: Rules = Rules {
-        apis: &[],
-        services: phf::Map::new(),
-        outcomes: &[],
         policies: &[Policy {
             name: "p",
             fingerprint: 0x0403_0201,
@@ -172,8 +169,7 @@ mod tests {
             sites: &[],
             blocks: &[BLOCK],
         }],
-        protections: &[],
-        ignore_unnamed: false,
+        ..Rules::EMPTY
     };
 
     // Version 1, as released. These must open in every later release.
