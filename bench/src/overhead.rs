@@ -1,0 +1,115 @@
+//! What the filter costs a sidecar, beside no filter, an empty one and RBAC.
+
+use crate::load::{Pace, Round, alternate, ensure_accepted, mesh_for, safepar};
+use crate::spread::{Spread, table_head};
+use anyhow::Result;
+use safepar_envoy_tests::{Crossings, RUSTC, filter, fixture, module_target_dir, repository};
+use safepar_mesh::config::wasm_filter;
+use safepar_mesh::{Script, tools};
+use serde_json::{Value, json};
+use std::path::PathBuf;
+
+const RATE: f64 = 400.0;
+
+type Filters<'a> = Box<dyn Fn(&str, &str) -> Vec<Value> + 'a>;
+
+/// Allows one host and method, on the inbound side alone, as an `AuthorizationPolicy` does.
+fn rbac(service: &str, direction: &str) -> Vec<Value> {
+    let header = |name, value| json!({ "header": { "name": name, "string_match": { "exact": value } } });
+    let policy = json!({
+        "permissions": [{ "and_rules": { "rules": [header(":authority", service), header(":method", "GET")] } }],
+        "principals": [{ "direct_remote_ip": { "address_prefix": "127.0.0.0", "prefix_len": 8 } }],
+    });
+    let config = json!({ "@type": "type.googleapis.com/envoy.extensions.filters.http.rbac.v3.RBAC", "rules": { "policies": { "callers": policy } } });
+    Vec::from_iter((direction == "inbound").then(|| json!({ "name": "rbac", "typed_config": config })))
+}
+
+/// The quorum policy last among fifteen whose runs start at other paths of the same service.
+fn sixteen_policies() -> String {
+    let other = |n| {
+        format!(
+            "api root{n} {{ service: \"console\", path: \"/feature{n}/{{id}}\" }} api step{n}; policy other{n} = root{n} {{ step{n}; auth* }};"
+        )
+    };
+    format!(
+        "api console, auth, run; {} policy quorum = console {{ par {{ auth -> ok >= 2, .. }}; run }};",
+        (1..16).map(other).collect::<String>()
+    )
+}
+
+fn ratios(rounds: &[Round], base: &[Round]) -> Spread {
+    rounds.iter().zip(base).map(|(round, base)| round.cpu / base.cpu).collect()
+}
+
+/// `builds` are further modules of the quorum filter to compare.
+pub async fn run(quick: bool, builds: &[PathBuf]) -> Result<()> {
+    let (generations, rounds, requests) =
+        if quick { (1, 1, 10) } else { (if builds.is_empty() { 6 } else { 2 }, 20, 60) };
+    let floor = tools::build(&repository().join("bench/floor"), &RUSTC, Some(&module_target_dir()))?;
+    let (quorum, sixteen, other) =
+        (filter("quorum")?, fixture("sixteen", &sixteen_policies())?, filter("safe-delete")?);
+    let empty = |_: &str, direction: &str| vec![wasm_filter(direction, &floor, &json!({}), "FAIL_CLOSED")];
+    let script = Script::parse("console { auth * 3; run }");
+    // With whether it has runs to accept.
+    let mut variants: Vec<(&str, Filters, bool)> = vec![
+        ("No filter", Box::new(|_, _| Vec::new()), false),
+        ("Empty proxy-wasm filter (the floor)", Box::new(empty), false),
+        ("The floor again (the noise)", Box::new(empty), false),
+        ("RBAC, inbound only", Box::new(rbac), false),
+        ("SafePar, `audit`", Box::new(safepar(&quorum, "audit")), true),
+        ("SafePar, `enforce` with a key", Box::new(safepar(&quorum, "enforce")), true),
+        ("The same among 16 policies", Box::new(safepar(&sixteen, "enforce")), true),
+        ("SafePar, `enforce`, traffic that no policy concerns", Box::new(safepar(&other, "enforce")), false),
+    ];
+    variants.extend(
+        builds
+            .iter()
+            .map(|module| (module.to_str().unwrap_or_default(), Box::new(safepar(module, "enforce")) as Filters, true)),
+    );
+    let mut results: Vec<Vec<Round>> = variants.iter().map(|_| Vec::new()).collect();
+    // One set of processes can be luckier than another in its memory layout, so all are started several times.
+    for _ in 0..generations {
+        let mut meshes = Vec::new();
+        for (_, filters, _) in &variants {
+            meshes.push(mesh_for(&script, filters).await?);
+        }
+        let compared: Vec<_> = meshes.iter().map(|mesh| (mesh, &script)).collect();
+        // Enough for V8 to optimise the module.
+        let warm_up = 25 * requests;
+        alternate(&compared, 0, warm_up, Pace::AtATime(4)).await?;
+        let measured = alternate(&compared, rounds, requests, Pace::PerSecond(RATE)).await?;
+        results.iter_mut().zip(measured).for_each(|(all, more)| all.extend(more));
+        for (mesh, _) in meshes.iter().zip(&variants).filter(|(_, (.., has_runs))| *has_runs) {
+            ensure_accepted(mesh, warm_up + (rounds + 1) * requests).await?;
+        }
+    }
+
+    println!(
+        "{} rounds of {requests} requests at {RATE} a second, each of {} calls.\n",
+        generations * rounds,
+        script.calls.len()
+    );
+    table_head(&[
+        "Sidecars with",
+        "CPU, µs a call",
+        "CPU against the floor",
+        "Median, ms",
+        "p99, ms",
+        "Host calls",
+        "Entries",
+    ]);
+    for (index, (name, filters, _)) in variants.iter().enumerate() {
+        let crossings = Crossings::of(&mesh_for(&script, filters).await?, &script).await?.totals();
+        let cpu: Spread = results[index].iter().map(|round| round.cpu).collect();
+        let medians: Spread =
+            results[index].iter().map(|round| round.latencies.iter().copied().collect::<Spread>().median()).collect();
+        let p99 = results[index].iter().flat_map(|round| round.latencies.clone()).collect::<Spread>().quantile(0.99);
+        let [to_host, entries] = crossings.map(|count| count as f64 / script.calls.len() as f64);
+        println!(
+            "| {name} | {cpu:.0} | {:.3} | {medians:.2} | {p99:.2} | {to_host:.1} | {entries:.1} |",
+            ratios(&results[index], &results[1])
+        );
+    }
+    println!("\nCPU with 16 policies against one: {:.3}.", ratios(&results[6], &results[5]));
+    Ok(())
+}
