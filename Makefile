@@ -1,0 +1,49 @@
+# Each target installs what it needs, and says so.
+
+SAFEPAR = cargo run --quiet --package safepar-cli --
+BENCH = cargo build --release --package safepar-cli --package safepar-bench && target/release/safepar-bench
+WORKSPACES = . filters fuzz bench/floor
+SCRIPTS = .ci/run $(filter-out %.txt,$(wildcard scripts/*)) $(wildcard safepar-mesh/scripts/*)
+FUZZ_SECONDS = 180
+
+.PHONY: demo test lint bench soak fuzz tools
+
+demo: tools
+	$(SAFEPAR) try filters/safe-delete --mode audit
+	@echo
+	$(SAFEPAR) try filters/safe-delete --mode enforce
+
+test: tools
+	safepar-mesh/scripts/get-envoy 1.36
+	safepar-mesh/scripts/get-envoy 1.40
+	scripts/get-python
+	cargo test --workspace
+	cargo build --workspace
+	target/debug/safepar-bench --quick overhead paper scaling monitor build check soak
+
+lint:
+	for folder in $(WORKSPACES); do \
+	    (cd $$folder && cargo fmt --all --check && cargo clippy --workspace --all-targets -- -D warnings) || exit; \
+	done
+	rustfmt --check --edition 2024 envoy-tests/fixtures/*.rs
+	cargo clippy --package safepar-runtime --no-default-features -- -D warnings
+	RUSTDOCFLAGS='-D warnings' cargo doc --workspace --no-deps
+	scripts/get-package shellcheck
+	shellcheck $(SCRIPTS)
+	python=$$(scripts/get-python) && $$python/ruff check envoy-tests/apps && $$python/ruff format --check envoy-tests/apps
+
+bench: tools
+	$(BENCH) $(PARTS)
+
+soak: tools
+	$(BENCH) soak
+
+fuzz:
+	command -v cargo-fuzz || cargo install --locked cargo-fuzz
+	for target in headers path config; do \
+	    cargo fuzz run --sanitizer none $$target -- -max_total_time=$(FUZZ_SECONDS) -dict=fuzz/words.dict || exit; \
+	done
+
+tools:
+	safepar-mesh/scripts/get-wasm-rustc
+	safepar-mesh/scripts/get-envoy
