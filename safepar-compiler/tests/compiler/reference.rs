@@ -168,6 +168,6 @@ fn can_share_out(arms: &[Arm], calls: &[Timed], branches: &[Vec<Timed>], deadlin
         let mut branches = branches.to_vec();
         branches.resize(branches.len().max(place + 1), Vec::new());
         branches[place].push(call.clone());
-        can_share_out(arms, rest, &mut branches, deadline)
+        can_share_out(arms, rest, &branches, deadline)
     })
 }
