@@ -101,6 +101,15 @@ async fn the_users_members_survive_repeated_headers_and_full_ones() -> Result<()
 }
 
 #[tokio::test]
+async fn junk_in_the_context_header_costs_no_verdict() -> Result<()> {
+    let mesh = mesh_with(&["header"], "x-safepar-context").await?;
+    let mut script = at("/chain", "front { mid { leaf } }");
+    script.calls[0].request = front("/chain").header("x-safepar-context", "not a member,".repeat(1000));
+    assert_eq!(play(&mesh, &script).await?, "200 chain=accepted");
+    Ok(())
+}
+
+#[tokio::test]
 async fn calls_that_drop_their_context_are_unseen_and_counted() -> Result<()> {
     let mesh = mesh_with(&["baggage"], "baggage").await?;
     let dropped = at("/chain", "front { mid { leaf } }").with("leaf", |call| call.request.drops_context = true);

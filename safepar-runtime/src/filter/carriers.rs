@@ -7,15 +7,14 @@ pub struct Carrier {
     /// Its name in the `context` setting.
     pub setting: &'static str,
     pub header: &'static [u8],
-    /// Past either limit, tracing libraries drop members or the whole header.
-    max_bytes: usize,
-    max_members: usize,
+    /// The bytes and members past which tracing libraries drop some or all. `None` if no library parses it.
+    limits: Option<(usize, usize)>,
 }
 
 pub const CARRIERS: [Carrier; 3] = [
-    Carrier { setting: "baggage", header: b"baggage", max_bytes: 8192, max_members: 64 },
-    Carrier { setting: "header", header: b"x-safepar-context", max_bytes: 8192, max_members: 64 },
-    Carrier { setting: "tracestate", header: b"tracestate", max_bytes: 512, max_members: 32 },
+    Carrier { setting: "baggage", header: b"baggage", limits: Some((8192, 64)) },
+    Carrier { setting: "header", header: b"x-safepar-context", limits: None },
+    Carrier { setting: "tracestate", header: b"tracestate", limits: Some((512, 32)) },
 ];
 
 /// How a carrier is to change.
@@ -81,11 +80,11 @@ impl Carrier {
             }
             value.extend_from_slice(member);
         }
-        let added = handle.is_some() && value.len() <= self.max_bytes && members < self.max_members;
+        let added = handle.is_some() && self.limits.is_none_or(|(bytes, most)| value.len() <= bytes && members < most);
         if handle.is_some() && !added {
             value.drain(..value.len().min(own_bytes + 1));
         }
-        Rewrite { changed: added || had_own, carries: added && well_formed }
+        Rewrite { changed: added || had_own, carries: added && (well_formed || self.limits.is_none()) }
     }
 }
 
