@@ -17,7 +17,7 @@ test: tools
 	safepar-mesh/scripts/get-envoy 1.36
 	safepar-mesh/scripts/get-envoy 1.40
 	scripts/get-python
-	cargo test --workspace
+	cargo test --workspace --no-fail-fast
 	cargo build --workspace
 	target/debug/safepar-bench --quick overhead paper scaling monitor build check soak
 

@@ -33,10 +33,9 @@ fn every_link_in_the_docs_leads_somewhere() {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
             let has_anchor = || {
-                std::fs::read_to_string(&target)
-                    .unwrap()
-                    .lines()
-                    .any(|line| line.trim_start_matches('#').trim().to_lowercase().replace(' ', "-") == anchor)
+                std::fs::read_to_string(&target).unwrap().lines().any(|line| {
+                    line.trim_start_matches('#').trim().to_lowercase().replace('\'', "").replace(' ', "-") == anchor
+                })
             };
             assert!(target.exists() && (anchor.is_empty() || has_anchor()), "{}: {link}", page.display());
         }
