@@ -24,6 +24,9 @@ static GIT_URL: LazyLock<String> = LazyLock::new(|| {
 
 /// Runs a `cargo install` into the folder, unoptimised to save time.
 fn install(folder: &Folder, line: &str) {
+    // Installs share their compiled dependencies, and each moves the one binary out of that folder.
+    let lock = std::fs::File::create(Path::new(env!("CARGO_TARGET_TMPDIR")).join("install.lock")).unwrap();
+    lock.lock().unwrap();
     let mut shell = folder.shell(line);
     shell
         .env("CARGO_INSTALL_ROOT", folder.path().join(".cargo-root"))
