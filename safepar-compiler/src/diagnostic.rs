@@ -86,7 +86,10 @@ impl Diagnostic {
 pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let distance = |other: &str| strsim::osa_distance(&name.to_lowercase(), &other.to_lowercase());
     let scored = known.into_iter().map(|other| (distance(other), other));
-    scored.filter(|(distance, _)| *distance <= name.len().div_ceil(3)).min().map(|(_, other)| other)
+    scored
+        .filter(|(distance, _)| *distance <= name.len().div_ceil(3).min(name.len().saturating_sub(1)))
+        .min()
+        .map(|(_, other)| other)
 }
 
 /// Boxed, since errors are rare and large.
