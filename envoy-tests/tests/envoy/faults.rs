@@ -1,6 +1,6 @@
 use crate::*;
 use safepar_envoy_tests::*;
-use safepar_mesh::{Options, Service};
+use safepar_mesh::{Options, Service, eventually};
 use serde_json::{Value, json};
 
 /// Three replicas of `auth`, of which the third is changed by `change`.
@@ -57,6 +57,13 @@ async fn a_refusal_by_an_earlier_filter_is_a_lost_answer_and_by_a_later_one_an_e
     pool_empties(&mesh).await
 }
 
+/// Makes a call and aborts it. The reset races with the caller's next call, so this waits until the sidecar has it.
+async fn give_up(mesh: &Mesh, caller: &Visit, service: &str) -> Result<()> {
+    let before = mesh.stat("lost_evidence").await?;
+    drop(Open::start(mesh, Some(caller), &Request::to(service)).await?);
+    eventually("the reset", async || Ok((mesh.stat("lost_evidence").await? > before).then_some(()))).await
+}
+
 #[tokio::test]
 async fn a_quorum_survives_a_slow_replica_that_envoy_or_the_caller_gives_up() -> Result<()> {
     let mesh = quorum_with("enforce", |third| _ = third.route.insert("timeout".to_owned(), "1s".into())).await?;
@@ -68,8 +75,15 @@ async fn a_quorum_survives_a_slow_replica_that_envoy_or_the_caller_gives_up() ->
     }
     assert_eq!(root.verdict().await?, "200 quorum=accepted");
 
-    assert_eq!(run(&mesh, "console { auth * 2 | auth -> abort; run }").await?, "200 quorum=accepted");
-    assert_eq!(run(&mesh, "console { auth | auth -> abort; run }").await?, "403 quorum=inconclusive !run");
+    for (answers, status, verdict) in [(2, 200, "200 quorum=accepted"), (1, 403, "403 quorum=inconclusive")] {
+        let root = Open::start(&mesh, None, &Request::to("console")).await?;
+        give_up(&mesh, &root.visit, "auth").await?;
+        for _ in 0..answers {
+            call(&mesh, Some(&root.visit), &Request::to("auth")).await?;
+        }
+        assert_eq!(call(&mesh, Some(&root.visit), &Request::to("run")).await?, status);
+        assert_eq!(root.verdict().await?, verdict);
+    }
     pool_empties(&mesh).await
 }
 
@@ -79,6 +93,8 @@ async fn a_client_abort_is_inconclusive_unless_the_run_was_violated() -> Result<
     assert_eq!(run(&mesh, "console { auth * 2; run } -> abort").await?, "aborted");
     assert_eq!(run(&mesh, "console { run } -> abort").await?, "aborted !run");
     pool_empties(&mesh).await?;
+    // An aborted run's loss is the last thing that is counted.
+    eventually("both aborts", async || Ok((mesh.stat("lost_evidence").await? == 2).then_some(()))).await?;
     for (verdict, count) in [("accepted", 0), ("inconclusive", 1), ("violated", 1)] {
         assert_eq!(mesh.stat(&format!("quorum.verdict.{verdict}")).await?, count, "{verdict}");
     }
@@ -88,7 +104,10 @@ async fn a_client_abort_is_inconclusive_unless_the_run_was_violated() -> Result<
 #[tokio::test]
 async fn a_payment_service_that_is_down_is_a_failed_payment() -> Result<()> {
     let mut mesh = mesh(&filter("payment")?, "checkout pay ship refund", &settings("enforce", json!({}))).await?;
-    assert_eq!(run(&mesh, "checkout { pay -> abort; ship }").await?, "403 paid_or_refunded=inconclusive !ship");
+    let root = Open::start(&mesh, None, &Request::to("checkout")).await?;
+    give_up(&mesh, &root.visit, "pay").await?;
+    assert_eq!(call(&mesh, Some(&root.visit), &Request::to("ship")).await?, 403);
+    assert_eq!(root.verdict().await?, "403 paid_or_refunded=inconclusive");
     mesh.sidecars.get_mut("pay").unwrap().stop();
     assert_eq!(run(&mesh, "checkout { pay; refund }").await?, "200 paid_or_refunded=accepted");
     assert_eq!(run(&mesh, "checkout { pay; ship }").await?, "403 paid_or_refunded=violated !ship");
@@ -229,7 +248,7 @@ async fn a_run_past_its_deadline_is_inconclusive_and_gives_up_its_slot() -> Resu
     call(&mesh, Some(&slow.visit), &Request::to("leaf")).await?;
     let is_taken =
         async || Ok((play(&mesh, &at("/loose", "front { leaf }")).await? == "200 loose=accepted").then_some(()));
-    safepar_mesh::eventually("the slot to be taken over", is_taken).await?;
+    eventually("the slot to be taken over", is_taken).await?;
     assert_eq!(slow.verdict().await?, "200 loose=inconclusive");
     pool_empties(&mesh).await
 }

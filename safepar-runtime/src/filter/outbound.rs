@@ -188,9 +188,6 @@ impl<H: Host> Filter<H> {
                 }
                 _ => state.as_ref().and_then(|state| state.ending(policy.fingerprint)),
             };
-            if part.fate.is_none() && !stream.refused {
-                self.report.loss(part.policy, if answered.is_some() { Loss::NoState } else { Loss::NoAnswer }, call);
-            }
         }
 
         let answer = answered.map_or(Answer::UNKNOWN, |answered| answered.answer);
@@ -211,6 +208,9 @@ impl<H: Host> Filter<H> {
                 self.findings.extend(fault.map(finding));
             }
         });
+        for part in self.parts.iter().filter(|part| part.fate.is_none() && !stream.refused) {
+            self.report.loss(part.policy, if answered.is_some() { Loss::NoState } else { Loss::NoAnswer }, call);
+        }
         for finding in self.findings.iter().filter(|finding| finding.strict && updated.is_ok()) {
             if let Step::Fault(fault) = finding.step {
                 self.report.violation(finding.policy, fault, call);
