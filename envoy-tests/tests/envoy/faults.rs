@@ -60,7 +60,9 @@ async fn a_refusal_by_an_earlier_filter_is_a_lost_answer_and_by_a_later_one_an_e
 /// Makes a call and aborts it. The reset races with the caller's next call, so this waits until the sidecar has it.
 async fn give_up(mesh: &Mesh, caller: &Visit, service: &str) -> Result<()> {
     let before = mesh.stat("lost_evidence").await?;
-    drop(Open::start(mesh, Some(caller), &Request::to(service)).await?);
+    // The visit stays open: dropping it would make its service fail, which is an answer.
+    let Open { exchange, visit: _visit } = Open::start(mesh, Some(caller), &Request::to(service)).await?;
+    drop(exchange);
     eventually("the reset", async || Ok((mesh.stat("lost_evidence").await? > before).then_some(()))).await
 }
 
