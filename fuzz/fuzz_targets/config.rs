@@ -2,8 +2,7 @@
 
 #![no_main]
 
-use safepar_runtime::filter::config::{Config, MAX_RUNS};
-use safepar_runtime::filter::json;
+use safepar_runtime::filter::config::{Config, MAX_RUNS, json};
 use safepar_runtime::tables::Rules;
 use std::sync::LazyLock;
 

@@ -1,12 +1,13 @@
-//! Header maps, the carriers in them, state and handles.
+//! Header maps, the carriers in them, state, handles, and gRPC-Web bodies.
 
 #![no_main]
 
-use safepar_runtime::filter::carriers::CARRIERS;
-use safepar_runtime::filter::headers::{Headers, Reply, Request};
-use safepar_runtime::filter::record::Handle;
+use safepar_runtime::filter::http::carriers::CARRIERS;
+use safepar_runtime::filter::http::grpc_web::Scanner;
+use safepar_runtime::filter::http::{Headers, Reply, Request};
+use safepar_runtime::filter::protocol::handle::Handle;
+use safepar_runtime::filter::protocol::state::{Key, RequestState, ResponseState};
 use safepar_runtime::outcome::Response;
-use safepar_runtime::wire::{Key, RequestState, ResponseState};
 
 const MEMBER: &[u8] = b"safepar-0a1b2c";
 const STATE: &[u8] = b"x-safepar-0a1b2c";
@@ -24,20 +25,19 @@ fn check(headers: Headers) {
         {
             assert_eq!(&*handle.to_text(), text);
         }
-        // Adding a handle and taking it out again leaves the user's members, and none of ours.
-        let [mut theirs, mut added, mut map, mut removed] = Default::default();
-        carrier.rewrite(headers, MEMBER, None, &mut theirs);
-        let rewrite = carrier.rewrite(headers, MEMBER, Some(b"H"), &mut added);
+        // The handle always gets in, and what has been repaired needs no more repair.
+        let [mut added, mut map, mut again] = Default::default();
+        carrier.rewrite(headers, MEMBER, Some(b"H"), &mut added);
         Headers::serialize(&[(carrier.header, &added)], &mut map);
-        let found = carrier.find(Headers(&map), MEMBER);
-        assert!(found == Some(b"H") || (found.is_none() && !rewrite.carries));
-        carrier.rewrite(Headers(&map), MEMBER, None, &mut removed);
-        assert_eq!(removed, theirs);
+        assert!(carrier.find(Headers(&map), MEMBER) == Some(b"H") && added.is_ascii() && added.len() <= 8192);
+        carrier.rewrite(Headers(&map), MEMBER, Some(b"H"), &mut again);
+        assert_eq!(again, added);
     }
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     check(Headers(bytes));
+    std::hint::black_box([false, true].map(|is_text| Scanner::new(is_text).read(bytes)));
     // Random bytes are seldom a whole map, so they are also read as lines of names and values.
     let mut lines = bytes.split(|&byte| byte == b'\n');
     let pairs: Vec<_> = std::iter::from_fn(|| lines.next().zip(lines.next())).collect();

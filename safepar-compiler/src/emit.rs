@@ -65,20 +65,30 @@ fn map<K: Debug, V: Debug>(map: &phf::Map<K, V>) -> String {
 
 pub fn filter(rules: &Rules) -> TokenStream {
     let policies = rules.policies.iter().map(|policy| {
-        let (start, states, sites, blocks) = (rust(&policy.start), rust(&policy.states), rust(&policy.sites), rust(&policy.blocks));
-        format!(
-            "Policy {{ name: {:?}, fingerprint: {}, may_abort: {}, start: {start}, states: {states}, calls: {}, sites: {sites}, blocks: {blocks} }},",
-            policy.name, policy.fingerprint, policy.may_abort, map(&policy.calls),
-        )
+        let fields = [
+            ("name", rust(&policy.name)),
+            ("fingerprint", rust(&policy.fingerprint)),
+            ("crate_fingerprint", rust(&policy.crate_fingerprint)),
+            ("stable", rust(&policy.stable)),
+            ("guarded", rust(&policy.guarded)),
+            ("may_abort", rust(&policy.may_abort)),
+            ("start", rust(&policy.start)),
+            ("states", rust(&policy.states)),
+            ("calls", map(&policy.calls)),
+            ("sites", rust(&policy.sites)),
+            ("blocks", rust(&policy.blocks)),
+        ];
+        format!("Policy {{ {} }},", fields.map(|(name, value)| format!("{name}: {value},")).concat())
     });
     let tables = format!(
-        "Rules {{ apis: {}, services: {}, outcomes: {}, policies: &[{}], protections: {}, ignore_unnamed: {} }}",
+        "Rules {{ apis: {}, services: {}, outcomes: {}, policies: &[{}], protections: {}, ignore_unnamed: {}, protects_external: {} }}",
         rust(&rules.apis),
         map(&rules.services),
         rust(&rules.outcomes),
         policies.collect::<String>(),
         rust(&rules.protections),
         rules.ignore_unnamed,
+        rules.protects_external,
     );
     let tables: TokenStream =
         tables.parse().unwrap_or_else(|_| quote!(::core::compile_error!("safepar: the tables are not valid Rust")));
@@ -87,7 +97,7 @@ pub fn filter(rules: &Rules) -> TokenStream {
         #[allow(dead_code)]
         const A_CRATE_CAN_HAVE_ONLY_ONE_SAFEPAR: () = {
             #[allow(unused_imports)]
-            use ::safepar_runtime::{outcome::Outcome, phf, request::PathPattern, tables::Route::*, tables::*};
+            use ::safepar_runtime::{numbering::*, outcome::Outcome, phf, request::PathPattern, tables::Route::*, tables::*};
             static RULES: Rules = #tables;
             ::safepar_runtime::export_filter!(RULES);
         };

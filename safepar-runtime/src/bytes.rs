@@ -47,20 +47,20 @@ impl<const N: usize> Default for Fixed<N> {
 }
 
 impl<const N: usize> Fixed<N> {
+    #[cfg(feature = "proxy-wasm")]
     pub fn of(bytes: &[u8]) -> Self {
         let mut fixed = Self::default();
         fixed.push(bytes);
         fixed
     }
 
+    #[cfg(feature = "proxy-wasm")]
     pub fn push(&mut self, bytes: &[u8]) {
-        self.bytes
-            .get_mut(self.length..)
-            .unwrap_or_default()
-            .iter_mut()
-            .zip(bytes)
-            .for_each(|(place, byte)| *place = *byte);
-        self.length = N.min(self.length + bytes.len());
+        let end = N.min(self.length + bytes.len());
+        if let (Some(room), Some(bytes)) = (self.bytes.get_mut(self.length..end), bytes.get(..end - self.length)) {
+            room.copy_from_slice(bytes);
+        }
+        self.length = end;
     }
 
     /// Replaces the contents with what `write` puts in the buffer; it returns how much that is.
@@ -76,6 +76,24 @@ impl<const N: usize> core::ops::Deref for Fixed<N> {
 
     fn deref(&self) -> &[u8] {
         self.bytes.get(..self.length).unwrap_or_default()
+    }
+}
+
+/// FNV-1a, for names that two builds must turn into the same number.
+#[derive(Clone, Copy)]
+pub struct Fnv(pub u32);
+
+impl Fnv {
+    pub const START: Self = Self(0x811c_9dc5);
+
+    /// Adds one field.
+    pub fn field(self, bytes: impl IntoIterator<Item = u8>) -> Self {
+        let step = |hash: u32, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
+        Self(bytes.into_iter().chain([0xff]).fold(self.0, step))
+    }
+
+    pub fn short(self) -> u16 {
+        (self.0 >> 16) as u16 ^ self.0 as u16
     }
 }
 

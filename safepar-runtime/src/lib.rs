@@ -14,13 +14,13 @@ pub mod filter;
 #[doc(hidden)]
 pub mod monitor;
 #[doc(hidden)]
+pub mod numbering;
+#[doc(hidden)]
 pub mod outcome;
 #[doc(hidden)]
 pub mod request;
 #[doc(hidden)]
 pub mod tables;
-#[doc(hidden)]
-pub mod wire;
 
 #[doc(hidden)]
 pub use phf;

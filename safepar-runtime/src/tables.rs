@@ -4,6 +4,7 @@
 //! A missing transition stands for its sink. Ids also arrive in headers and records, so an id that is out of range
 //! reads as a dead entry.
 
+use crate::numbering::StableIds;
 use crate::outcome::{Answer, Outcome};
 use crate::request::PathPattern;
 
@@ -60,17 +61,23 @@ pub struct Rules {
     /// The name that each `protect` is reported under.
     pub protections: &'static [&'static str],
     pub ignore_unnamed: bool,
+    /// Some protected API has no sidecar, so every call must be looked at by its caller's.
+    pub protects_external: bool,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Api {
     pub name: &'static str,
+    /// A hash of the requests that it matches, by which two builds of a crate know it for the same API. Never 0.
+    pub key: u32,
     pub service: &'static str,
     pub namespace: Option<&'static str>,
     pub method: Option<&'static str>,
     pub path: Option<PathPattern>,
     pub span: Option<&'static str>,
     pub external: bool,
+    /// Its body goes on until its response ends.
+    pub streams: bool,
     pub ignored: bool,
     /// Only its span name tells it from another API, so no sidecar can recognise it.
     pub traces_only: bool,
@@ -78,13 +85,21 @@ pub struct Api {
     pub protection: Option<u8>,
     /// The set of policies whose runs start here.
     pub root_of: u64,
+    /// The set of policies that tell it from an unnamed call.
+    pub known_to: u64,
 }
 
 #[derive(Debug)]
 pub struct Policy {
     pub name: &'static str,
-    /// Changes with anything that changes the meaning of an id.
+    /// The same in every build in which the policy gives the same verdicts by the same steps.
     pub fingerprint: u32,
+    /// That of format version 1, which also changes with every other API and outcome of the crate.
+    pub crate_fingerprint: u32,
+    pub stable: StableIds,
+    /// For each state, a Bloom filter of [`Rules::key_bit`]: the calls that the `..` at the end of a body that starts
+    /// there cannot be relied on to take. All ones if it has no such end.
+    pub guarded: &'static [u64],
     pub may_abort: bool,
     pub start: StateId,
     pub states: &'static [State],
@@ -206,6 +221,7 @@ impl Rules {
         policies: &[],
         protections: &[],
         ignore_unnamed: false,
+        protects_external: false,
     };
 
     pub fn api(&self, id: ApiId) -> Option<&'static Api> {
@@ -223,6 +239,15 @@ impl Rules {
 
     pub fn is_external(&self, id: ApiId) -> bool {
         self.api(id).is_some_and(|api| api.external)
+    }
+
+    /// 0 for an unnamed call.
+    pub fn key(&self, id: ApiId) -> u32 {
+        self.api(id).map_or(0, |api| api.key)
+    }
+
+    pub fn key_bit(&self, id: ApiId) -> u64 {
+        1 << (self.key(id) % 64)
     }
 
     pub fn root_of(&self, id: ApiId) -> u64 {
@@ -252,6 +277,20 @@ impl Arm {
 }
 
 impl Policy {
+    pub const EMPTY: Self = Self {
+        name: "",
+        fingerprint: 0,
+        crate_fingerprint: 0,
+        stable: StableIds::EMPTY,
+        guarded: &[],
+        may_abort: false,
+        start: StateId(0),
+        states: &[],
+        calls: phf::Map::new(),
+        sites: &[],
+        blocks: &[],
+    };
+
     pub fn state(&self, id: StateId) -> &'static State {
         static DEAD: State = State {
             ends: false,

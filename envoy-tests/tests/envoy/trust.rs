@@ -2,7 +2,7 @@ use crate::*;
 use base64::prelude::*;
 use safepar_envoy_tests::*;
 use safepar_mesh::Service;
-use safepar_runtime::wire::{Key, RequestState};
+use safepar_runtime::filter::protocol::state::{Key, RequestState};
 use serde_json::json;
 
 /// A `vault` with no filter shows the test real state, which is then tried on one that has the filter.

@@ -3,6 +3,7 @@
 use super::draft::Draft;
 use super::minimise::Node;
 use crate::leak;
+use safepar_runtime::numbering::Fnv;
 use safepar_runtime::phf::{self, PhfHash};
 use safepar_runtime::tables::{Block, BlockId, Case, Edge, Policy, Route, SiteId, State, StateId, call_key};
 use std::collections::HashMap;
@@ -10,23 +11,6 @@ use std::collections::HashMap;
 pub fn perfect_map<K: PhfHash + Copy, V: Copy>(entries: &[(K, V)]) -> phf::Map<K, V> {
     let state = phf_generator::generate_hash(&entries.iter().map(|(key, _)| *key).collect::<Vec<_>>());
     phf::Map { key: state.key, disps: leak(state.disps), entries: leak(state.map.iter().map(|&index| entries[index])) }
-}
-
-/// FNV-1a. A fingerprint need only change when the tables do.
-#[derive(Clone, Copy)]
-pub struct Fingerprint(pub u32);
-
-impl Fingerprint {
-    pub const START: Self = Self(0x811c_9dc5);
-
-    pub fn add(self, bytes: impl IntoIterator<Item = u8>) -> Self {
-        Self(
-            bytes
-                .into_iter()
-                .chain([0xff])
-                .fold(self.0, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)),
-        )
-    }
 }
 
 /// Classes, numbered from 0 within the states, the sites and the blocks.
@@ -70,14 +54,15 @@ impl Numbering {
     }
 }
 
-/// `context` is the fingerprint of all else that the tables' meaning depends on.
+/// `context` is a hash of the crate's declarations. The ids and the crate fingerprint are part of format version 1, so
+/// for a policy that its release could compile they must stay as they are.
 pub fn lower(
     draft: &Draft,
     nodes: &[Node],
     classes: &[usize],
     name: &'static str,
     may_abort: bool,
-    context: Fingerprint,
+    context: Fnv,
 ) -> Policy {
     let new = Numbering::new(draft, classes);
     let [states, sites, blocks] = &new.kept;
@@ -86,13 +71,13 @@ pub fn lower(
     });
     let kept_nodes =
         new.kept.iter().zip(new.starts).flat_map(|(kept, start)| kept.iter().map(move |index| &nodes[start + index]));
-    let fingerprint = kept_nodes.fold(context.add(name.bytes()).add([may_abort.into()]), |hash, node| {
+    let fingerprint = kept_nodes.fold(context.field(name.bytes()).field([may_abort.into()]), |hash, node| {
         let successors = node.successors.iter().flat_map(|&successor| new.ids[successor].to_le_bytes());
-        hash.add(node.colour.iter().flat_map(|part| part.to_le_bytes())).add(successors)
+        hash.field(node.colour.iter().flat_map(|part| part.to_le_bytes())).field(successors)
     });
     Policy {
         name,
-        fingerprint: fingerprint.0,
+        crate_fingerprint: fingerprint.0,
         may_abort,
         start: StateId(0),
         states: leak(states.iter().map(|&index| &draft.states[index]).map(|draft| State {
@@ -114,5 +99,6 @@ pub fn lower(
             arms: leak(block.arms.clone()),
             points: leak(block.points.iter().map(|&state| new.state(state))),
         })),
+        ..Policy::EMPTY
     }
 }

@@ -1,11 +1,14 @@
-//! From a resolved policy to its SP-VPA: `positions`, `view`, `ambiguity`, `draft`, `minimise`, `lower`.
+//! From a resolved policy to its SP-VPA: `positions`, `view`, `ambiguity`, `draft`, `minimise`, `lower`, and
+//! for the filter `stable` and `late`.
 
 mod ambiguity;
 mod costs;
 mod draft;
+mod late;
 mod lower;
 mod minimise;
 mod positions;
+mod stable;
 mod view;
 mod witness;
 
@@ -15,8 +18,9 @@ use crate::resolve::specificity;
 use crate::{Program, leak, leak_str};
 use costs::Costs;
 use draft::Draft;
-use lower::{Fingerprint, lower, perfect_map};
+use lower::{lower, perfect_map};
 use positions::{Position, Positions, TooLarge};
+use safepar_runtime::numbering::Fnv;
 use safepar_runtime::tables::{ApiId, Policy, Rules};
 use std::collections::BTreeMap;
 
@@ -48,9 +52,10 @@ pub fn build(module: &Module, reader: Reader, diagnostics: &mut Diagnostics) -> 
     for policy in &module.policies {
         match build_policy(module, policy, reader, context, diagnostics) {
             Ok(Some(mut built)) => {
-                while minimal.iter().any(|other| other.fingerprint == built.minimal.fingerprint) {
-                    built.minimal.fingerprint = built.minimal.fingerprint.wrapping_add(1);
-                }
+                let policy = &mut built.minimal;
+                policy.fingerprint = unused(policy.fingerprint, minimal.iter().map(|other| other.fingerprint));
+                policy.crate_fingerprint =
+                    unused(policy.crate_fingerprint, minimal.iter().map(|other| other.crate_fingerprint));
                 minimal.push(built.minimal);
                 annotated.push(built.annotated);
                 lines.push(built.lines);
@@ -72,11 +77,18 @@ pub fn build(module: &Module, reader: Reader, diagnostics: &mut Diagnostics) -> 
     Program { rules, annotated, lines, protection_lines, examples: Vec::new() }
 }
 
+fn unused(mut fingerprint: u32, used: impl Iterator<Item = u32> + Clone) -> u32 {
+    while used.clone().any(|other| other == fingerprint) {
+        fingerprint = fingerprint.wrapping_add(1);
+    }
+    fingerprint
+}
+
 fn build_policy(
     module: &Module,
     policy: &module::Policy,
     reader: Reader,
-    context: Fingerprint,
+    context: Fnv,
     diagnostics: &mut Diagnostics,
 ) -> Result<Option<Built>, TooLarge> {
     let mut positions = Positions::new(module, policy.root)?;
@@ -108,32 +120,37 @@ fn build_policy(
             .map(|block| block.arms.iter().map(|arm| module.node(arm.branch).place.line()).collect())
             .collect(),
     };
+    let minimal = tables(&minimise::classes(&nodes));
+    let (fingerprint, stable) = stable::identify(module, &minimal);
     Ok(Some(Built {
-        minimal: tables(&minimise::classes(&nodes)),
+        minimal: Policy { fingerprint, stable, guarded: late::guarded(module, &minimal), ..minimal },
         annotated: tables(&(0..nodes.len()).collect::<Vec<_>>()),
         lines,
     }))
 }
 
-fn fingerprint_of_declarations(module: &Module) -> Fingerprint {
+fn fingerprint_of_declarations(module: &Module) -> Fnv {
     let apis = module.apis.iter().map(|api| {
         let path = api.path.map(|path| (path.segments, path.rest));
         format!("{:?}", (api.service, api.namespace, api.method, path, api.external, api.ignored, api.traces_only))
     });
     let outcomes =
         module.outcomes.iter().map(|outcome| format!("{:?}", (outcome.status, outcome.grpc, outcome.header)));
-    apis.chain(outcomes)
-        .fold(Fingerprint::START.add([module.ignore_unnamed.into()]), |hash, text| hash.add(text.bytes()))
+    apis.chain(outcomes).fold(Fnv::START.field([module.ignore_unnamed.into()]), |hash, text| hash.field(text.bytes()))
 }
 
 fn rules(module: &Module, minimal: Vec<Policy>, annotated: Vec<Policy>) -> (&'static Rules, &'static Rules) {
     let mut apis = module.apis.clone();
+    let columns: Vec<_> = minimal.iter().map(stable::columns).collect();
     let mut services = BTreeMap::<_, Vec<ApiId>>::new();
     for (id, api) in (0..).map(ApiId).zip(&mut apis) {
         api.root_of = minimal
             .iter()
             .enumerate()
             .fold(0, |set, (index, policy)| set | u64::from(policy.edge(policy.start, id).is_some()) << index);
+        api.known_to = columns.iter().enumerate().fold(0, |set, (index, columns)| {
+            set | u64::from(columns.get(&id) != columns.get(&ApiId::UNNAMED)) << index
+        });
         services.entry(api.service).or_default().push(id);
     }
     services.values_mut().for_each(|ids| ids.sort_by_key(|id| std::cmp::Reverse(specificity(&apis[id.index()]))));
@@ -149,6 +166,7 @@ fn rules(module: &Module, minimal: Vec<Policy>, annotated: Vec<Policy>) -> (&'st
             policies: leak(policies),
             protections,
             ignore_unnamed: module.ignore_unnamed,
+            protects_external: apis.iter().any(|api| api.external && api.protection.is_some()),
         }))
     };
     (with(minimal), with(annotated))

@@ -4,13 +4,14 @@ use super::fields::{known_fields, must_be};
 use crate::diagnostic::{Diagnostic, Place, Result};
 use crate::syntax::ast::{Field, Name, Value};
 use crate::{leak, leak_str};
+use safepar_runtime::numbering::Fnv;
 use safepar_runtime::request::{MAX_SEGMENTS, PathPattern, ServiceName, decoded};
 use safepar_runtime::tables::Api;
 
 const METHODS: [&str; 9] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE"];
 
 pub fn declare(name: &Name, fields: &[Field]) -> Result<Api> {
-    known_fields(fields, &["service", "method", "path", "external", "span"])?;
+    known_fields(fields, &["service", "method", "path", "external", "streams", "span"])?;
     let mut api = Api { name: leak_str(&name.text), ..Api::default() };
     let mut service = ServiceName::parse(name.text.as_bytes(), None);
     for field in fields {
@@ -34,14 +35,34 @@ pub fn declare(name: &Name, fields: &[Field]) -> Result<Api> {
             ("path", Value::Text(text)) => api.path = pattern(text, field.place)?,
             ("span", Value::Text(text)) => api.span = Some(leak_str(text)),
             ("path" | "span", _) => return Err(must_be(field, "a string")),
-            (_, Value::Absent) => api.external = true,
-            (_, Value::Word(word)) if word == "true" || word == "false" => api.external = word == "true",
-            _ => return Err(must_be(field, "`true`, `false`, or stand alone")),
+            ("streams", _) => api.streams = flag(field)?,
+            _ => api.external = flag(field)?,
         }
     }
     api.service = leak_str(service.name());
     api.namespace = service.namespace().map(leak_str);
+    api.key = Fnv::START.field(requests_of(&api).bytes()).0.max(1);
     Ok(api)
+}
+
+fn flag(field: &Field) -> Result<bool> {
+    match &field.value {
+        Value::Absent => Ok(true),
+        Value::Word(word) if word == "true" || word == "false" => Ok(word == "true"),
+        _ => Err(must_be(field, "`true`, `false`, or stand alone")),
+    }
+}
+
+/// The same text for two APIs that match the same requests. Builds exchange its hash, so it must not change.
+pub fn requests_of(api: &Api) -> String {
+    let segment = |segment: &Option<&str>| match segment {
+        Some(text) => decoded(text.as_bytes()).map(|byte| format!("{byte:02x}")).collect(),
+        None => "*".to_owned(),
+    };
+    let PathPattern { segments, rest } = api.path.unwrap_or(ANY_PATH);
+    let path: Vec<String> = segments.iter().map(segment).chain(rest.then(|| "**".to_owned())).collect();
+    let fields = [Some(api.service), api.namespace, api.method, api.span].map(Option::unwrap_or_default);
+    format!("{}\n{}", fields.join("\n"), path.join("/"))
 }
 
 /// Whether this can be the `service` of an API.

@@ -8,7 +8,7 @@ pub mod module;
 mod outcome;
 mod shape;
 
-pub use api::{is_service, specificity};
+pub use api::{is_service, requests_of, specificity, within};
 pub use lints::LINTS;
 
 use crate::diagnostic::{Diagnostic, Diagnostics, Place};

@@ -3,14 +3,15 @@
 //! The Rust SDK is not used, for three reasons. It exports every callback, so each body chunk would enter the VM; it
 //! allocates for each context and each read; and it panics on statuses that Envoy does return.
 
-use super::host::{HeaderMap, Host, Level, MetricType, SharedData};
+use super::host::{Flow, HeaderMap, Host, Level, MetricType, Property, SharedData};
+use super::http::Headers;
 use super::{Filter, REFUSAL};
 use crate::tables::Rules;
 use core::cell::{Cell, RefCell};
 
 const OK: u32 = 0;
 const PLUGIN_CONFIGURATION: u32 = 7;
-const TICK_MILLIS: u32 = 1000;
+const RESPONSE_BODY: u32 = 1;
 
 // SAFETY: these are the signatures of the ABI. Those marked `safe` take no pointer.
 #[cfg_attr(target_arch = "wasm32", link(wasm_import_module = "env"))]
@@ -26,6 +27,7 @@ unsafe extern "C" {
     fn proxy_remove_header_map_value(map: u32, name: *const u8, name_size: usize) -> u32;
     fn proxy_get_property(path: *const u8, path_size: usize, data: *mut *mut u8, size: *mut usize) -> u32;
     fn proxy_get_buffer_bytes(buffer: u32, start: usize, max: usize, data: *mut *mut u8, size: *mut usize) -> u32;
+    fn proxy_set_buffer_bytes(buffer: u32, start: usize, length: usize, data: *const u8, size: usize) -> u32;
     fn proxy_get_shared_data(
         key: *const u8,
         key_size: usize,
@@ -49,6 +51,9 @@ unsafe extern "C" {
     fn proxy_define_metric(kind: u32, name: *const u8, name_size: usize, id: *mut u32) -> u32;
     safe fn proxy_increment_metric(id: u32, amount: i64) -> u32;
     safe fn proxy_record_metric(id: u32, value: u64) -> u32;
+    safe fn proxy_set_effective_context(context: u32) -> u32;
+    safe fn proxy_continue_stream(stream: u32) -> u32;
+    safe fn proxy_close_stream(stream: u32) -> u32;
     safe fn proxy_set_tick_period_milliseconds(period: u32) -> u32;
 }
 
@@ -61,7 +66,7 @@ unsafe extern "C" {
 /// The filters of one VM: Envoy gives all plugins with the same module and `vm_id` one VM on each worker.
 struct Vm {
     module: Option<(&'static str, &'static Rules)>,
-    filters: Vec<(u32, Filter<Envoy>)>,
+    filters: Vec<(u32, Filter)>,
     /// The root context of recent streams, by their id. Envoy creates a stream just before it passes the headers.
     roots: [u32; 256],
 }
@@ -70,6 +75,7 @@ thread_local! {
     static VM: RefCell<Vm> = const { RefCell::new(Vm { module: None, filters: Vec::new(), roots: [0; 256] }) };
     /// The buffer that the host's next allocation is served from.
     static LENT: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+    static REPLY_HEADERS: RefCell<Vec<u8>> = RefCell::new(Vec::with_capacity(32 * 1024));
 }
 
 fn with_vm<T: Default>(act: impl FnOnce(&mut Vm) -> T) -> T {
@@ -121,11 +127,53 @@ impl Host for Envoy {
         unsafe { proxy_remove_header_map_value(map as u32, name.as_ptr(), name.len()) };
     }
 
-    fn property(&self, path: &[u8], into: &mut Vec<u8>) {
+    fn read_body(&self, range: core::ops::Range<usize>, into: &mut Vec<u8>) {
+        read(into, |data, size| unsafe { proxy_get_buffer_bytes(RESPONSE_BODY, range.start, range.len(), data, size) });
+    }
+
+    fn append_to_body(&self, bytes: &[u8]) {
+        unsafe { proxy_set_buffer_bytes(RESPONSE_BODY, i32::MAX as usize, 0, bytes.as_ptr(), bytes.len()) };
+    }
+
+    fn drain_body(&self, length: usize) {
+        unsafe { proxy_set_buffer_bytes(RESPONSE_BODY, 0, length, b"".as_ptr(), 0) };
+    }
+
+    fn reset(&self) {
+        proxy_close_stream(1);
+    }
+
+    fn enter(&self, stream: u32) {
+        proxy_set_effective_context(stream);
+    }
+
+    fn resume(&self, map: HeaderMap) {
+        proxy_continue_stream((map != HeaderMap::Request).into());
+    }
+
+    fn set_tick_millis(&self, period: u32) {
+        proxy_set_tick_period_milliseconds(period);
+    }
+
+    fn property(&self, property: Property, into: &mut Vec<u8>) {
+        let node;
+        let path = match property {
+            Property::Direction => "xds\0listener_direction",
+            Property::Cluster => "xds\0cluster_name",
+            Property::Services => "xds\0cluster_metadata\0filter_metadata\0istio\0services",
+            Property::External => "xds\0cluster_metadata\0filter_metadata\0istio\0external",
+            Property::ResponseDetails => "response\0code_details",
+            Property::Node(field) => {
+                node = format!("xds\0node\0metadata\0{field}");
+                &node
+            }
+        };
         read(into, |data, size| unsafe { proxy_get_property(path.as_ptr(), path.len(), data, size) });
     }
 
-    fn forbid(&self, headers: &[u8]) {
+    fn forbid(&self, pairs: &[(&[u8], &[u8])]) {
+        let mut headers = REPLY_HEADERS.take();
+        Headers::serialize(pairs, &mut headers);
         const PERMISSION_DENIED: i32 = 7;
         let (details, body) = (b"safepar_refused", REFUSAL);
         unsafe {
@@ -140,6 +188,7 @@ impl Host for Envoy {
                 PERMISSION_DENIED,
             )
         };
+        REPLY_HEADERS.set(headers);
     }
 
     fn now_millis(&self) -> u64 {
@@ -190,6 +239,7 @@ pub fn initialize(name: &'static str, rules: &'static Rules) {
         // every export in a call of it.
         unsafe { __wasm_call_ctors() };
     }
+    REPLY_HEADERS.with_borrow_mut(Vec::clear);
     with_vm(|vm| vm.module = Some((name, rules)));
 }
 
@@ -207,7 +257,7 @@ macro_rules! export_filter {
     };
 }
 
-/// The callbacks. Envoy skips those that are not exported, such as the ones for bodies.
+/// The callbacks. Envoy skips those that are not exported, such as the one for a request's body.
 macro_rules! exports {
     ($(fn $name:ident($($argument:tt)*) $(-> $result:ty)? $body:block)*) => {$(
         // SAFETY: these names belong to the ABI, and nothing else in a module defines them.
@@ -238,37 +288,41 @@ exports! {
     fn proxy_on_request_headers(context: u32, _headers: usize, _is_last: u32) -> u32 {
         with_vm(|vm| {
             let root = vm.roots.get(usize::from(context as u8)).copied();
-            vm.filter(root.unwrap_or(0)).is_some_and(|filter| filter.on_request(context)).into()
+            vm.filter(root.unwrap_or(0)).map(|filter| filter.on_request(&Envoy, context)).unwrap_or_default() as u32
         })
     }
 
     fn proxy_on_response_headers(context: u32, _headers: usize, is_last: u32) -> u32 {
-        with_vm(|vm| vm.on_response(context, HeaderMap::Response, is_last != 0).into())
+        with_vm(|vm| vm.on_response(|filter| filter.on_response_headers(&Envoy, context, is_last != 0)))
+    }
+
+    fn proxy_on_response_body(context: u32, size: usize, is_last: u32) -> u32 {
+        with_vm(|vm| vm.on_response(|filter| filter.on_response_body(&Envoy, context, size, is_last != 0)))
     }
 
     fn proxy_on_response_trailers(context: u32, _trailers: usize) -> u32 {
-        with_vm(|vm| vm.on_response(context, HeaderMap::ResponseTrailers, true).into())
+        with_vm(|vm| vm.on_response(|filter| filter.on_response_trailers(&Envoy, context)))
     }
 
     fn proxy_on_delete(context: u32) {
         with_vm(|vm| {
             vm.filters.retain(|(root, _)| *root != context);
-            vm.filters.iter_mut().for_each(|(_, filter)| filter.on_delete(context));
+            vm.filters.iter_mut().for_each(|(_, filter)| filter.on_delete(&Envoy, context));
         });
     }
 
     fn proxy_on_tick(root: u32) {
-        with_vm(|vm| vm.filter(root).map(Filter::on_tick));
+        with_vm(|vm| vm.filter(root).map(|filter| filter.on_tick(&Envoy)));
     }
 }
 
 impl Vm {
-    fn filter(&mut self, root: u32) -> Option<&mut Filter<Envoy>> {
+    fn filter(&mut self, root: u32) -> Option<&mut Filter> {
         self.filters.iter_mut().find(|(id, _)| *id == root).map(|(_, filter)| filter)
     }
 
-    fn on_response(&mut self, context: u32, map: HeaderMap, is_last: bool) -> bool {
-        self.filters.iter_mut().any(|(_, filter)| filter.on_response(context, map, is_last))
+    fn on_response(&mut self, event: impl Fn(&mut Filter) -> Flow) -> u32 {
+        self.filters.iter_mut().any(|(_, filter)| event(filter) == Flow::Stop).into()
     }
 
     fn configure(&mut self, root: u32, size: usize) -> Result<(), String> {
@@ -276,12 +330,11 @@ impl Vm {
         let mut json = Vec::new();
         // SAFETY: `read` passes pointers to its own variables.
         read(&mut json, |data, length| unsafe { proxy_get_buffer_bytes(PLUGIN_CONFIGURATION, 0, size, data, length) });
-        let filter = Filter::new(Envoy, name, rules, &json).map_err(|error| format!("safepar: {error}"))?;
+        let filter = Filter::new(&Envoy, name, rules, &json).map_err(|error| format!("safepar: {error}"))?;
         // Envoy configures a root again with the same text when a listener is updated. Its streams must survive.
         if self.filter(root).is_none() {
             self.filters.push((root, filter));
         }
-        proxy_set_tick_period_milliseconds(TICK_MILLIS);
         Ok(())
     }
 }

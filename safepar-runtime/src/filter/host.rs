@@ -20,6 +20,31 @@ pub enum MetricType {
     Gauge = 1,
 }
 
+/// What becomes of a stream after one of its events.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Flow {
+    #[default]
+    Continue,
+    /// It has been answered or reset, or it waits: for more of its body, or for [`Host::resume`].
+    Stop,
+}
+
+/// What a proxy knows of the current stream, or of itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Property {
+    /// 1 for inbound, 2 for outbound.
+    Direction,
+    Cluster,
+    /// Istio's list of the Services behind an inbound cluster.
+    Services,
+    /// 1 if Istio has the cluster for one outside the mesh.
+    External,
+    /// `via_upstream`, or else why Envoy has answered by itself.
+    ResponseDetails,
+    /// A field of the node's metadata, with a zero byte between the parts of its path.
+    Node(&'static str),
+}
+
 /// Data that all workers share. A read leaves its result in the caller's buffer, so that nothing is allocated.
 pub trait SharedData {
     /// Returns the entry's version, or `None` if there is no such key.
@@ -29,16 +54,26 @@ pub trait SharedData {
 }
 
 /// No method fails: a read that the proxy refuses leaves the buffer empty.
-pub trait Host: SharedData + Copy {
-    /// All of a map, in the form that [`super::headers::Headers`] reads. It is the only way to see repeated headers.
+pub trait Host: SharedData {
+    /// All of a map, in the form that [`super::http::Headers`] reads. It is the only way to see repeated headers.
     fn read_headers(&self, map: HeaderMap, into: &mut Vec<u8>);
     /// Replaces every header of this name.
     fn set_header(&self, map: HeaderMap, name: &[u8], value: &[u8]);
     fn remove_header(&self, map: HeaderMap, name: &[u8]);
-    /// The parts of `path` are separated by zero bytes.
-    fn property(&self, path: &[u8], into: &mut Vec<u8>);
+    /// A part of the response's current chunk, which includes earlier ones that were stopped.
+    fn read_body(&self, range: core::ops::Range<usize>, into: &mut Vec<u8>);
+    fn append_to_body(&self, bytes: &[u8]);
+    /// Drops bytes from the start of the chunk.
+    fn drain_body(&self, length: usize);
+    fn property(&self, property: Property, into: &mut Vec<u8>);
     /// Answers 403, or PERMISSION_DENIED to a gRPC request.
-    fn forbid(&self, serialized_headers: &[u8]);
+    fn forbid(&self, headers: &[(&[u8], &[u8])]);
+    fn reset(&self);
+    /// Makes a stream the current one, during a tick.
+    fn enter(&self, stream: u32);
+    /// Lets the current stream's request, or its response, go on after [`Flow::Stop`].
+    fn resume(&self, map: HeaderMap);
+    fn set_tick_millis(&self, period: u32);
     fn now_millis(&self) -> u64;
     fn random_seed(&self) -> Option<[u8; 16]>;
     fn log(&self, level: Level, line: &[u8]);

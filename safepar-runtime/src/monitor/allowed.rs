@@ -23,6 +23,7 @@ pub enum Allowed {
     ErrorAnswer,
     Answered,
     Vouched,
+    NamedService,
     Never,
 }
 
@@ -63,6 +64,7 @@ impl Allowed {
     pub fn describe<'a>(self, rules: &'a Rules, policy: Option<&'a Policy>) -> impl Display + 'a {
         fmt::from_fn(move |out| match (self, policy) {
             (Self::Vouched, _) | (_, None) => out.write_str("a run that vouches for this call"),
+            (Self::NamedService, _) => out.write_str("a call that reaches the service which it names"),
             (Self::Returns(1), _) => out.write_str("the return of the call that is still out"),
             (Self::Returns(calls), _) => write!(out, "the return of the {calls} calls that are still out"),
             (Self::ErrorAnswer, _) => out.write_str("an `err` answer, as an earlier call has failed"),

@@ -19,6 +19,8 @@ pub(super) struct Counts {
     pub arms: [Tally; MAX_ARMS],
     /// Branches of several calls that are between two of them, by point.
     pub idle: [u32; MAX_POINTS],
+    /// An unsure branch is lost, and not merely unconfirmed.
+    pub any_lost: bool,
 }
 
 pub(super) enum Closing {
@@ -30,7 +32,7 @@ pub(super) enum Closing {
     Over(Fault),
 }
 
-fn count_fault(block: BlockId, arm: u8, seen: u32) -> Fault {
+pub(super) fn count_fault(block: BlockId, arm: u8, seen: u32) -> Fault {
     Fault { kind: Kind::Count, allowed: Allowed::Count { block, arm, seen } }
 }
 
@@ -89,6 +91,7 @@ impl Counts {
 
     pub fn clear(&mut self, policy: &Policy, block: BlockId) {
         let block = policy.block(block);
+        self.any_lost = false;
         self.arms.iter_mut().take(block.arms.len()).for_each(|tally| *tally = Tally::default());
         self.idle.iter_mut().take(block.points.len()).for_each(|idle| *idle = 0);
     }

@@ -4,7 +4,7 @@
 //! the frame's current place.
 
 use super::counts::{Closing, Counts};
-use super::{Allowed, Ending, Fault, Kind};
+use super::{Allowed, Ending, Fault, Kind, Origin};
 use crate::outcome::Answer;
 use crate::tables::{ApiId, BlockId, Edge, Policy, Return, Route, SiteId, StateId};
 
@@ -25,6 +25,8 @@ pub struct Frame {
     /// Calls that are waited for.
     pub(super) out: u32,
     pub(super) lost: bool,
+    /// See [`Ending::Unconfirmed`].
+    pub(super) unconfirmed: bool,
     /// Under `#[may_abort]`: a legal call has failed, so only an `err` answer can follow.
     pub(super) aborting: Option<Kind>,
     pub(super) counts: Counts,
@@ -41,6 +43,7 @@ pub struct Ticket {
 /// A call that the policy names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Watch {
+    pub origin: Origin,
     pub entry: StateId,
     pub ticket: Ticket,
     /// It is a branch of an open block: a fault below it is no violation.
@@ -63,7 +66,8 @@ pub enum Step {
 
 impl Frame {
     pub fn new(entry: StateId) -> Self {
-        Self { place: Place::At(entry), out: 0, lost: false, aborting: None, counts: Counts::default() }
+        let counts = Counts::default();
+        Self { place: Place::At(entry), out: 0, lost: false, unconfirmed: false, aborting: None, counts }
     }
 
     /// The body can no longer be shown to match.
@@ -73,6 +77,11 @@ impl Frame {
 
     pub fn has_failed(&self) -> bool {
         matches!(self.place, Place::Failed(_))
+    }
+
+    /// The calls that are waited for.
+    pub fn calls_out(&self) -> u32 {
+        self.out
     }
 
     /// The block that the body is in.
@@ -95,6 +104,18 @@ impl Frame {
         if !self.has_failed() {
             *self = Self { place: Place::Unknown, lost: true, ..Self::new(StateId::default()) };
         }
+    }
+
+    /// The same, where that is no reason to refuse anything.
+    pub fn excuse(&mut self) {
+        if !self.has_failed() {
+            *self = Self { place: Place::Unknown, lost: self.lost, unconfirmed: true, ..Self::new(StateId::default()) };
+        }
+    }
+
+    /// Notes that a call which has returned by now was still out when the request was answered.
+    pub fn note_outlived(&mut self) {
+        self.out = self.out.max(1);
     }
 
     pub fn fail(&mut self, kind: Kind) {
@@ -157,7 +178,8 @@ impl Frame {
             }
             (self.place, self.out) = (Place::Awaiting(edge.site), 1);
             let ticket = Ticket { site: edge.site, counted: false };
-            return Ok(Step::Watch(Watch { entry: edge.entry, ticket, optional: false, vouches: edge.vouches }));
+            let (origin, entry) = (Origin::At(next), edge.entry);
+            return Ok(Step::Watch(Watch { origin, entry, ticket, optional: false, vouches: edge.vouches }));
         }
         // Rule 3.
         if self.block().is_some_and(|block| policy.block(block).open) {
@@ -174,7 +196,7 @@ impl Frame {
         }
         // Rule 4, unless the call is merely early for a branch whose previous call is still out.
         if self.out > 0 && self.block().is_some_and(|block| policy.edge(policy.block(block).fork, api).is_some()) {
-            return Err(Fault { kind: Kind::Overlap, allowed: Allowed::Returns(self.out) });
+            return Err(Fault::overlap(self.out));
         }
         Err(self.unexpected(policy))
     }
@@ -201,7 +223,8 @@ impl Frame {
         }
         self.out = self.out.saturating_add(1);
         let ticket = Ticket { site: edge.site, counted: binds || !open };
-        Ok(Step::Watch(Watch { entry: edge.entry, ticket, optional: open, vouches: edge.vouches }))
+        let (origin, entry) = (Origin::In(block), edge.entry);
+        Ok(Step::Watch(Watch { origin, entry, ticket, optional: open, vouches: edge.vouches }))
     }
 
     /// Leaves the current place for a later step.
@@ -211,7 +234,7 @@ impl Frame {
         }
         match self.closing(policy) {
             Closing::Short(fault) | Closing::Over(fault) => return Err(fault),
-            Closing::Unsure => self.lost = true,
+            Closing::Unsure => self.note_unsure_closing(),
             Closing::Holds => {}
         }
         if let Some(block) = self.block() {
@@ -220,9 +243,13 @@ impl Frame {
         Ok(())
     }
 
+    fn note_unsure_closing(&mut self) {
+        *if self.counts.any_lost { &mut self.lost } else { &mut self.unconfirmed } = true;
+    }
+
     fn closing(&self, policy: &Policy) -> Closing {
         if self.out > 0 {
-            return Closing::Short(Fault { kind: Kind::Overlap, allowed: Allowed::Returns(self.out) });
+            return Closing::Short(Fault::overlap(self.out));
         }
         self.block().map_or(Closing::Holds, |block| self.counts.closing(policy, block))
     }
@@ -255,43 +282,47 @@ impl Frame {
         let transition = policy.ret(ticket.site, answer);
         let ending = match (ending, transition) {
             // The policy planned for this call to fail and asks nothing of its body, so the failure is all the evidence.
-            (Ending::Lost, Return::To(case))
+            (Ending::Lost | Ending::Unconfirmed, Return::To(case))
                 if case.outcome.is_some() && answer.is_err() && policy.state(entry).free =>
             {
                 Ending::Matched
             }
-            (Ending::Matched, Return::Unknown) => Ending::Lost,
+            (Ending::Matched | Ending::Unconfirmed, Return::Unknown) => Ending::Lost,
             _ => ending,
         };
         let next = match (transition, policy.cases(ticket.site)) {
-            (Return::To(case), _) => Some(case.next),
-            (_, [only]) if ending == Ending::Lost => Some(only.next),
+            (Return::To(case), _) | (Return::Unknown, &[case]) => Some(case.next),
             _ => None,
         };
         let next = next.filter(|&next| policy.state(next).live);
-        let open = self.block().filter(|&block| policy.block(block).open);
-        let fault = match (ending, next, open) {
+        // The caller has seen the outcome itself, so nothing that was lost below can make it fit.
+        let may_fit = next.is_some() || matches!(transition, Return::Unknown);
+        let fault = match (ending, next, self.block().filter(|&block| policy.block(block).open)) {
             (Ending::Matched, Some(next), _) => self.arrive(policy, ticket, next).err(),
-            (Ending::Lost, _, Some(block)) => {
+            (Ending::Lost | Ending::Unconfirmed, _, Some(block)) if may_fit => {
                 self.counts.add(policy, block, arm_of(policy, ticket.site), |tally| &mut tally.unsure);
+                self.counts.any_lost |= ending == Ending::Lost;
                 None
             }
             (_, _, Some(_)) => None,
-            (Ending::Lost, Some(next), None) => {
-                self.lost = true;
-                self.arrive(policy, ticket, next).err()
-            }
-            (Ending::Lost, None, None) => {
-                self.lose_place();
-                None
-            }
             (Ending::Failed(kind), _, None) => {
                 self.fail(kind);
                 None
             }
             (Ending::Aborted(kind), _, None) => self.abort(policy, ticket.site, kind),
-            (Ending::Matched, None, None) if policy.may_abort => self.abort(policy, ticket.site, Kind::Outcome),
-            (Ending::Matched, None, None) => Some(Fault::outcome(ticket.site)),
+            (_, next, None) => {
+                self.lost |= ending == Ending::Lost;
+                self.unconfirmed |= ending == Ending::Unconfirmed;
+                match next {
+                    Some(next) => self.arrive(policy, ticket, next).err(),
+                    None if may_fit => {
+                        self.lose_place();
+                        None
+                    }
+                    None if policy.may_abort => self.abort(policy, ticket.site, Kind::Outcome),
+                    None => Some(Fault::outcome(ticket.site)),
+                }
+            }
         };
         fault.inspect(|fault| self.fail(fault.kind))
     }
@@ -323,13 +354,15 @@ impl Frame {
     pub fn answer(&mut self, policy: &Policy, answer: Answer) -> (Ending, Option<Fault>) {
         let next = match self.place {
             Place::Failed(kind) => return (Ending::Failed(kind), None),
-            Place::Unknown => return (Ending::Lost, None),
+            Place::Unknown => return (self.loss().unwrap_or(Ending::Lost), None),
             Place::At(state) => Some(state),
             Place::In(block) => Some(policy.block(block).join),
             Place::Awaiting(_) => None,
         };
         let closing = self.closing(policy);
-        self.lost |= matches!(closing, Closing::Unsure);
+        if matches!(closing, Closing::Unsure) {
+            self.note_unsure_closing();
+        }
         let (fault, excusable) = match (closing, self.aborting, next) {
             (Closing::Over(fault), ..) => (fault, false),
             (_, Some(kind), _) => (Fault { kind, allowed: Allowed::ErrorAnswer }, true),
@@ -337,13 +370,17 @@ impl Frame {
             (.., Some(next)) if !policy.state(next).may_end => {
                 (Fault { kind: Kind::Incomplete, allowed: Allowed::Steps(next) }, true)
             }
-            _ => return (if self.lost { Ending::Lost } else { Ending::Matched }, None),
+            _ => return (self.loss().unwrap_or(Ending::Matched), None),
         };
         if excusable && policy.may_abort && answer.is_err() {
-            return (if self.lost { Ending::Lost } else { Ending::Aborted(fault.kind) }, None);
+            return (self.loss().unwrap_or(Ending::Aborted(fault.kind)), None);
         }
         self.fail(fault.kind);
         (Ending::Failed(fault.kind), Some(fault))
+    }
+
+    fn loss(&self) -> Option<Ending> {
+        self.lost.then_some(Ending::Lost).or(self.unconfirmed.then_some(Ending::Unconfirmed))
     }
 
     /// The request ends with no answer.
@@ -352,6 +389,6 @@ impl Frame {
     }
 }
 
-fn arm_of(policy: &Policy, site: SiteId) -> u8 {
+pub(super) fn arm_of(policy: &Policy, site: SiteId) -> u8 {
     policy.cases(site).first().and_then(|case| policy.state(case.next).arm).unwrap_or(0)
 }

@@ -3,12 +3,14 @@
 //! The filter, `safepar check`, `safepar diff` and compile-time examples all drive a [`Frame`] for each watched call.
 
 mod allowed;
+mod bans;
 mod codec;
 mod counts;
 mod frame;
 mod verdict;
 
 pub use allowed::Allowed;
+pub use bans::{Ban, Origin, Taken};
 pub use codec::MAX_FRAME_BYTES;
 pub use frame::{Frame, Step, Ticket, Watch};
 pub use verdict::{Ending, Fault, Kind, Verdict};

@@ -1,6 +1,6 @@
 //! What the monitor concludes.
 
-use super::{Allowed, Ticket, Watch};
+use super::{Allowed, Origin, Ticket, Watch};
 use crate::outcome::Answer;
 use crate::tables::{ApiId, Policy, Return, SiteId, StateId};
 
@@ -38,6 +38,8 @@ pub enum Ending {
     /// Under `#[may_abort]`: it answered `err` after only legal calls.
     Aborted(Kind),
     Lost,
+    /// Lost in a way that an ordinary day brings, such as a call that timed out. It is never a reason to refuse.
+    Unconfirmed,
 }
 
 impl Verdict {
@@ -74,6 +76,14 @@ impl Fault {
 
     pub const DOOMED_RUN: Self = Self { kind: Kind::UnexpectedCall, allowed: Allowed::Never };
 
+    /// The call reached another service than the one that its caller named.
+    pub const MISDIRECTED: Self = Self { kind: Kind::UnexpectedCall, allowed: Allowed::NamedService };
+
+    /// This many calls were still out.
+    pub fn overlap(calls: u32) -> Self {
+        Self { kind: Kind::Overlap, allowed: Allowed::Returns(calls) }
+    }
+
     pub(super) fn outcome(site: SiteId) -> Self {
         Self { kind: Kind::Outcome, allowed: Allowed::Outcomes(site) }
     }
@@ -84,6 +94,7 @@ impl Ending {
         match self {
             Self::Matched => 0x00,
             Self::Lost => 0x01,
+            Self::Unconfirmed => 0x02,
             Self::Failed(kind) => 0x10 | kind as u8,
             Self::Aborted(kind) => 0x20 | kind as u8,
         }
@@ -94,6 +105,7 @@ impl Ending {
         match byte {
             0x00 => Some(Self::Matched),
             0x01 => Some(Self::Lost),
+            0x02 => Some(Self::Unconfirmed),
             0x10..0x20 => kind.map(Self::Failed),
             0x20..0x30 => kind.map(Self::Aborted),
             _ => None,
@@ -109,7 +121,7 @@ impl Policy {
             return Some(Err(Fault::DOOMED_RUN));
         }
         let ticket = Ticket { site: edge.site, counted: false };
-        Some(Ok(Watch { entry: edge.entry, ticket, optional: false, vouches: false }))
+        Some(Ok(Watch { origin: Origin::At(self.start), entry: edge.entry, ticket, optional: false, vouches: false }))
     }
 
     /// The verdict of a run whose root has ended so, and the fault if it lies in the root's own outcome.
@@ -119,11 +131,18 @@ impl Policy {
             (_, Return::WrongOutcome) if !(self.may_abort && answer.is_err()) => {
                 return (Verdict::Violated, Some(Fault::outcome(site)));
             }
-            (Ending::Lost, _) | (_, Return::Unknown) => Verdict::Inconclusive,
+            (Ending::Lost | Ending::Unconfirmed, _) | (_, Return::Unknown) => Verdict::Inconclusive,
             (Ending::Aborted(_), _) | (_, Return::WrongOutcome) => Verdict::Aborted,
             (Ending::Matched, Return::To(_)) => Verdict::Accepted,
         };
         (verdict, None)
+    }
+
+    /// The ending of a call whose callee has not told it. An error is all the evidence that can be had of a call that
+    /// need not have called anything, or whose failure the policy has planned for.
+    pub fn untold_ending(&self, entry: StateId, site: SiteId, answer: Answer) -> Ending {
+        let planned = matches!(self.ret(site, answer), Return::To(case) if case.outcome.is_some());
+        if answer.is_err() && (planned || self.state(entry).may_end) { Ending::Unconfirmed } else { Ending::Lost }
     }
 
     /// The ending of a call of an `external` API, which makes no calls that the mesh can see.

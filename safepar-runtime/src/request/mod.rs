@@ -42,6 +42,17 @@ impl Rules {
         self.services.get(service.name()).copied().unwrap_or_default()
     }
 
+    /// Those of [`Self::apis_of`] whose namespace fits.
+    pub fn apis_at(&self, service: &ServiceName) -> impl Iterator<Item = (ApiId, &'static Api)> {
+        let fits = |api: &Api| match (api.namespace, service.namespace()) {
+            (Some(wanted), Some(found)) => wanted == found,
+            (None, _) => !service.is_outside(),
+            // `stripe.com` is no service `stripe` in a namespace `com`.
+            (Some(_), None) => !api.external,
+        };
+        self.apis_of(service).iter().filter_map(|&id| Some((id, self.api(id)?))).filter(move |(_, api)| fits(api))
+    }
+
     /// The API of a request that a sidecar sees.
     pub fn classify(&self, service: &ServiceName, method: &[u8], path: &[u8]) -> ApiId {
         self.classify_by(service, |_, api| if api.traces_only { Fit::No } else { api.fit(method, path) })
@@ -49,13 +60,8 @@ impl Rules {
 
     pub fn classify_by(&self, service: &ServiceName, fit: impl Fn(ApiId, &Api) -> Fit) -> ApiId {
         let (mut encoded, mut elsewhere) = (None, None);
-        for (id, api) in self.apis_of(service).iter().filter_map(|&id| Some((id, self.api(id)?))) {
-            let namespace_is_a_guess = match (api.namespace, service.namespace()) {
-                (Some(wanted), Some(found)) if wanted != found => continue,
-                // `stripe.com` is no service `stripe` in a namespace `com`.
-                (Some(_), None) if api.external => continue,
-                (wanted, found) => wanted.is_some() && found.is_none(),
-            };
+        for (id, api) in self.apis_at(service) {
+            let namespace_is_a_guess = api.namespace.is_some() && service.namespace().is_none();
             match fit(id, api) {
                 Fit::No => {}
                 _ if namespace_is_a_guess => elsewhere = elsewhere.or(Some(id)),

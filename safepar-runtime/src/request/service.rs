@@ -8,7 +8,13 @@ pub struct ServiceName {
     // One byte more than DNS allows, so that a longer host equals no declared one.
     name: Fixed<254>,
     namespace: Fixed<64>,
+    /// It was written `name.namespace`, which could as well be a host on the internet.
+    short: bool,
+    outside: bool,
 }
+
+/// Taken for domains where no mesh says which namespaces there are. Others, such as `dev`, are as often namespaces.
+const DOMAINS: [&[u8]; 6] = [b"com", b"net", b"org", b"edu", b"gov", b"io"];
 
 fn lower_case<const N: usize>(text: &[u8]) -> Fixed<N> {
     let mut lower = Fixed::default();
@@ -36,7 +42,19 @@ impl ServiceName {
             (_, None, _) => (host, local_namespace.unwrap_or_default().as_bytes()),
             _ => (host, &[][..]),
         };
-        Self { name: lower_case(name), namespace: lower_case(namespace) }
+        let short = host.iter().filter(|&&byte| byte == b'.').count() == 1;
+        let outside = short && DOMAINS.iter().any(|domain| domain.eq_ignore_ascii_case(namespace));
+        Self { name: lower_case(name), namespace: lower_case(namespace), short, outside }
+    }
+
+    /// In a mesh, `slack.com` is a service only if `com` is known for a namespace.
+    pub fn among(self, namespaces: &[Option<&str>]) -> Self {
+        Self { outside: self.short && !namespaces.contains(&self.namespace()), ..self }
+    }
+
+    /// Only an API that has this whole host can match it.
+    pub fn is_outside(&self) -> bool {
+        self.outside
     }
 
     /// The host in one of Istio's `outbound|port|subset|host` clusters.

@@ -4,10 +4,10 @@
 //! visits' handles, which is the handle itself when there is one visit, and counts the calls that came when there
 //! were more. Each visit that sees this count change has lost evidence.
 
-use super::host::SharedData;
-use super::record::Handle;
-use super::shared::Cells;
+use super::cells::Cells;
 use crate::bytes::Reader;
+use crate::filter::host::SharedData;
+use crate::filter::protocol::handle::Handle;
 use core::hash::Hasher;
 
 /// Fixed, since the two directions must agree on it whatever their configurations say.
@@ -36,10 +36,16 @@ pub struct Visit {
     doubts: u32,
 }
 
+/// The request on whose behalf an application calls.
+#[derive(Clone, Copy)]
 pub enum Caller {
     Unwatched,
     One(Handle),
-    Ambiguous { concerned: bool },
+    Ambiguous {
+        concerned: bool,
+        /// One of the visits is of no run, so any client could have sent it.
+        with_stranger: bool,
+    },
 }
 
 impl Entry {
@@ -70,7 +76,7 @@ impl Entry {
         if let Some(handle) = handle {
             self.watched = self.watched.saturating_add_signed(change);
             self.concerned = self.concerned.saturating_add_signed(change * i32::from(handle.concerns.is_some()));
-            self.handles.iter_mut().zip(handle.to_bytes()).for_each(|(place, byte)| *place ^= byte);
+            self.handles.iter_mut().zip(handle.to_short_bytes()).for_each(|(place, byte)| *place ^= byte);
         }
     }
 }
@@ -109,6 +115,10 @@ impl Visits {
         result.flatten()
     }
 
+    pub fn is_in_use(&mut self, host: &impl SharedData, request_id: &[u8], now: u64) -> bool {
+        self.update(host, hash(request_id), now, |entry| entry.visits > 0).unwrap_or(true)
+    }
+
     pub fn enter(
         &mut self,
         host: &impl SharedData,
@@ -141,7 +151,7 @@ impl Visits {
             Some(handle) if entry.visits == 1 => Caller::One(handle),
             _ => {
                 entry.doubts = entry.doubts.wrapping_add(1);
-                Caller::Ambiguous { concerned: entry.concerned > 0 }
+                Caller::Ambiguous { concerned: entry.concerned > 0, with_stranger: entry.visits > entry.watched }
             }
         });
         caller.unwrap_or(Caller::Unwatched)

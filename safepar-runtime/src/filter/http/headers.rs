@@ -78,15 +78,17 @@ pub struct Request<'a> {
     pub attempt: Option<u8>,
     /// Which of [`super::carriers::CARRIERS`] are there.
     pub carriers: [bool; 3],
+    /// It is a browser's CORS preflight.
+    pub is_preflight: bool,
 }
 
-fn number<T: core::str::FromStr>(text: &[u8]) -> Option<T> {
+pub(super) fn number<T: core::str::FromStr>(text: &[u8]) -> Option<T> {
     core::str::from_utf8(text).ok()?.trim_ascii().parse().ok()
 }
 
 impl<'a> Request<'a> {
     pub fn parse(headers: Headers<'a>, state_name: &[u8]) -> Self {
-        let mut request = Self::default();
+        let (mut request, mut asks_for_method) = (Self::default(), false);
         for (name, value) in headers.pairs() {
             match name {
                 b":method" => request.method = value,
@@ -99,10 +101,12 @@ impl<'a> Request<'a> {
                 b"traceparent" => request.trace_id = value.get(3..35).unwrap_or_default(),
                 b"x-b3-traceid" if request.trace_id.is_empty() => request.trace_id = value,
                 b"x-envoy-attempt-count" => request.attempt = Some(number(value).unwrap_or(u8::MAX)),
+                b"access-control-request-method" => asks_for_method = true,
                 _ if name == state_name => request.state.add(value),
                 _ => {}
             }
         }
+        request.is_preflight = asks_for_method && request.method == b"OPTIONS";
         request
     }
 
@@ -123,25 +127,55 @@ pub struct Ids {
     pub request: Fixed<64>,
 }
 
+/// Where a response ends, by its content type.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Framing {
+    #[default]
+    Plain,
+    /// Its status is in its trailers.
+    Grpc,
+    /// Its status is in its body, which may be in base64.
+    GrpcWeb {
+        text: bool,
+    },
+    Events,
+}
+
+impl Framing {
+    fn of(content_type: &[u8]) -> Self {
+        let essence = split_once(split_once(content_type, b';').0, b'+').0.trim_ascii();
+        let known = [
+            ("application/grpc", Self::Grpc),
+            ("application/grpc-web", Self::GrpcWeb { text: false }),
+            ("application/grpc-web-text", Self::GrpcWeb { text: true }),
+            ("text/event-stream", Self::Events),
+        ];
+        known
+            .iter()
+            .find(|(name, _)| essence.eq_ignore_ascii_case(name.as_bytes()))
+            .map_or(Self::Plain, |known| known.1)
+    }
+}
+
+pub const GRPC_UNKNOWN: u8 = 2;
+
 /// What the filter needs of response headers or trailers, besides the outcome.
 #[derive(Default)]
 pub struct Reply<'a> {
     pub state: StateHeader<'a>,
-    pub is_grpc: bool,
+    pub framing: Framing,
+    pub has_length: bool,
 }
 
 impl<'a> Reply<'a> {
     pub fn parse(headers: Headers<'a>, state_name: &[u8], outcomes: &[Outcome], response: &mut Response) -> Self {
-        const GRPC_UNKNOWN: u8 = 2;
         let mut reply = Self::default();
         for (name, value) in headers.pairs() {
             match name {
                 b":status" => response.status = number(value),
                 b"grpc-status" => response.grpc = Some(number(value).unwrap_or(GRPC_UNKNOWN)),
-                // gRPC-Web has its status in the body, where no filter reads it.
-                b"content-type" => {
-                    reply.is_grpc = matches!(value.strip_prefix(b"application/grpc"), Some([] | [b'+' | b';', ..]));
-                }
+                b"content-type" => reply.framing = Framing::of(value),
+                b"content-length" => reply.has_length = true,
                 _ if name == state_name => reply.state.add(value),
                 _ => {}
             }

@@ -1,7 +1,7 @@
 //! Compare-and-swap on shared data, around the ways in which Envoy's differs from the usual.
 
-use super::host::SharedData;
 use crate::bytes::Fixed;
+use crate::filter::host::SharedData;
 
 /// Every failed try is another worker's success, so this is only reached if the host refuses writes altogether.
 const MAX_TRIES: usize = 10_000;

@@ -2,9 +2,12 @@
 //!
 //! A request's state says where each policy's body starts, and a response's how each ended. The MAC of a response
 //! covers the id of the call, so it answers that call alone.
+//!
+//! Both are lists of entries, and the first release skips those whose fingerprint it does not know. What has been added
+//! since is in entries of that sort, so sidecars of both releases understand each other.
 
 use crate::bytes::{Fixed, Reader};
-use crate::monitor::Ending;
+use crate::monitor::{Ending, Kind};
 use crate::tables::{ApiId, MAX_POLICIES, StateId};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -15,7 +18,8 @@ use subtle::ConstantTimeEq;
 
 const VERSION: u8 = 1;
 const TAG_BYTES: usize = 16;
-const MAX_BYTES: usize = 13 + 7 * MAX_POLICIES + TAG_BYTES;
+const ENTRIES_BYTES: usize = 7 + 21 * MAX_POLICIES;
+const MAX_BYTES: usize = 13 + ENTRIES_BYTES + TAG_BYTES;
 const REQUEST: u8 = b'>';
 const RESPONSE: u8 = b'<';
 
@@ -61,23 +65,68 @@ fn open<'a>(keys: &[Key], context: &[u8], text: &[u8], buffer: &'a mut Fixed<MAX
     payload.strip_prefix(&[VERSION]).filter(|_| keys.iter().any(|key| key.tag(context, payload).ct_eq(tag).into()))
 }
 
-/// One policy's part of a request's state.
+/// A body that starts at the callee, in the ids of one build of the crate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Entry {
-    pub fingerprint: u32,
+pub struct Body {
+    pub crate_fingerprint: u32,
     pub state: StateId,
     /// A fault below this call is a violation: no `..` above can ignore it.
     pub strict: bool,
     pub vouches: bool,
 }
 
+/// How one policy has taken the call, in stable ids.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Step {
+    pub fingerprint: u32,
+    pub name_key: u16,
+    pub entry: u16,
+    pub site: u16,
+    /// A block if `in_block`, and else a state.
+    pub origin: u16,
+    pub in_block: bool,
+    /// A fault in the caller's body is a violation.
+    pub strict: bool,
+    /// It is a branch of an open block.
+    pub optional: bool,
+    pub named: bool,
+    /// `..` has taken it, so only the block's bans apply.
+    pub ignored: bool,
+    /// The step is not the API that was asked for, but that of the route.
+    pub by_route: bool,
+}
+
+/// Whom the call is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub asked: u32,
+    pub route_key: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Entry {
+    Body(Body),
+    Route(Route),
+    Step(Step),
+}
+
+/// The high half of an entry's flags. The first release reads only the two lowest bits, so those stay clear.
+const BODY: u8 = 0;
+const ROUTE: u8 = 0x10;
+const STEP: u8 = 0x20;
+
+fn flags(bits: &[bool]) -> u8 {
+    bits.iter().rev().fold(0, |flags, &bit| flags << 1 | u8::from(bit))
+}
+
 #[derive(Clone, Copy)]
 pub struct RequestState {
     /// Seconds since 1970, modulo 2^32.
     pub issued: u32,
+    /// Goes with [`Entry::Body`].
     pub api: ApiId,
     pub call: CallId,
-    entries: Fixed<{ 7 * MAX_POLICIES }>,
+    entries: Fixed<ENTRIES_BYTES>,
 }
 
 impl RequestState {
@@ -86,17 +135,60 @@ impl RequestState {
     }
 
     pub fn push(&mut self, entry: Entry) {
-        self.entries.push(&entry.fingerprint.to_le_bytes());
-        self.entries.push(&entry.state.0.to_le_bytes());
-        self.entries.push(&[u8::from(entry.strict) | u8::from(entry.vouches) << 1]);
+        let mut write = |key: u32, id: u16, flags: u8| {
+            let ([a, b, c, d], [e, f]) = (key.to_le_bytes(), id.to_le_bytes());
+            self.entries.push(&[a, b, c, d, e, f, flags]);
+        };
+        match entry {
+            Entry::Body(body) => write(body.crate_fingerprint, body.state.0, flags(&[body.strict, body.vouches])),
+            Entry::Route(route) => write(route.asked, route.route_key, ROUTE),
+            Entry::Step(step) => {
+                write(step.fingerprint, step.entry, STEP);
+                let bits = [step.in_block, step.strict, step.optional, step.named, step.ignored, step.by_route];
+                write(u32::from(step.site) << 16 | u32::from(step.origin), step.name_key, flags(&bits) << 2);
+            }
+        }
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = Entry> {
+    pub fn entries(&self) -> impl Iterator<Item = Entry> + Clone {
         let mut bytes = Reader(&self.entries);
         core::iter::from_fn(move || {
-            let (fingerprint, state, flags) = (bytes.u32()?, StateId(bytes.u16()?), bytes.u8()?);
-            Some(Entry { fingerprint, state, strict: flags & 1 != 0, vouches: flags & 2 != 0 })
+            loop {
+                let (key, id, flags) = (bytes.u32()?, bytes.u16()?, bytes.u8()?);
+                return Some(match flags & 0xf0 {
+                    BODY => {
+                        let [strict, vouches] = [1, 2].map(|bit| flags & bit != 0);
+                        Entry::Body(Body { crate_fingerprint: key, state: StateId(id), strict, vouches })
+                    }
+                    ROUTE => Entry::Route(Route { asked: key, route_key: id }),
+                    STEP => {
+                        let (origin, site, name_key, flags) = (bytes.u16()?, bytes.u16()?, bytes.u16()?, bytes.u8()?);
+                        let [in_block, strict, optional, named, ignored, by_route] =
+                            [4, 8, 16, 32, 64, 128].map(|bit| flags & bit != 0);
+                        let (fingerprint, entry) = (key, id);
+                        Entry::Step(Step {
+                            fingerprint,
+                            name_key,
+                            entry,
+                            site,
+                            origin,
+                            in_block,
+                            strict,
+                            optional,
+                            named,
+                            ignored,
+                            by_route,
+                        })
+                    }
+                    _ => continue,
+                });
+            }
         })
+    }
+
+    /// `None` if the first release has sent it.
+    pub fn route(&self) -> Option<Route> {
+        self.entries().find_map(|entry| if let Entry::Route(route) = entry { Some(route) } else { None })
     }
 
     pub fn seal(&self, key: &Key) -> Text {
@@ -114,26 +206,63 @@ impl RequestState {
     }
 }
 
+/// What a callee says of one policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Told {
+    Ended(Ending),
+    /// The body goes on, and its ending will follow the response's. `could_end` is whether it matches so far.
+    Streaming {
+        could_end: bool,
+    },
+    /// The call has turned out to be one that the caller's block forbids.
+    Forbidden(Kind),
+    /// The callee's module does not have this policy.
+    Unknown,
+}
+
+impl Told {
+    fn to_byte(self) -> u8 {
+        match self {
+            Self::Ended(ending) => ending.to_byte(),
+            Self::Streaming { could_end } => 0x04 | u8::from(could_end),
+            Self::Unknown => 0x06,
+            Self::Forbidden(kind) => 0x30 | kind as u8,
+        }
+    }
+
+    fn from_byte(byte: u8) -> Option<Self> {
+        match byte {
+            0x04 | 0x05 => Some(Self::Streaming { could_end: byte == 0x05 }),
+            0x06 => Some(Self::Unknown),
+            0x30..0x40 => Kind::ALL.get(usize::from(byte & 0x0f)).copied().map(Self::Forbidden),
+            _ => Ending::from_byte(byte).map(Self::Ended),
+        }
+    }
+}
+
+/// The fingerprint of an entry that speaks for every policy which has none of its own.
+pub const ALL_OTHERS: u32 = 0;
+
 #[derive(Clone, Copy, Default)]
-pub struct ResponseState(Fixed<{ 5 * MAX_POLICIES }>);
+pub struct ResponseState(Fixed<{ 5 * (MAX_POLICIES + 1) }>);
 
 fn response_context([a, b, c, d, e, f]: CallId) -> [u8; 7] {
     [RESPONSE, a, b, c, d, e, f]
 }
 
 impl ResponseState {
-    pub fn push(&mut self, fingerprint: u32, ending: Ending) {
+    pub fn push(&mut self, fingerprint: u32, told: Told) {
         self.0.push(&fingerprint.to_le_bytes());
-        self.0.push(&[ending.to_byte()]);
+        self.0.push(&[told.to_byte()]);
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn ending(&self, fingerprint: u32) -> Option<Ending> {
+    pub fn told(&self, fingerprint: u32) -> Option<Told> {
         let entry = self.0.chunks_exact(5).find(|entry| entry.starts_with(&fingerprint.to_le_bytes()))?;
-        Ending::from_byte(*entry.last()?)
+        Told::from_byte(*entry.last()?)
     }
 
     pub fn seal(&self, key: &Key, call: CallId) -> Text {
@@ -150,10 +279,11 @@ impl ResponseState {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::monitor::Kind;
 
     const CALL: CallId = *b"abcdef";
-    const ENTRY: Entry = Entry { fingerprint: 0x0403_0201, state: StateId(5), strict: true, vouches: false };
+    const FINGERPRINT: u32 = 0x0403_0201;
+    const ENTRY: Entry =
+        Entry::Body(Body { crate_fingerprint: FINGERPRINT, state: StateId(5), strict: true, vouches: false });
     // Version 1, as released. These must open in every later release.
     const REQUEST_V1: &[u8] = b"AegDAAACAGFiY2RlZgECAwQFAAHBU7zgtYxLpwxg5Y6hZxOp";
     const RESPONSE_V1: &[u8] = b"AQECAwQS8eQxew6jVcx-0A9le3BVaw";
@@ -172,10 +302,10 @@ mod tests {
         assert_eq!(opened.entries().collect::<Vec<_>>(), [ENTRY]);
 
         let mut response = ResponseState::default();
-        response.push(ENTRY.fingerprint, Ending::Failed(Kind::Count));
+        response.push(FINGERPRINT, Told::Ended(Ending::Failed(Kind::Count)));
         assert_eq!(&*response.seal(&keys("key")[0], CALL), RESPONSE_V1);
         let opened = ResponseState::open(&keys("key"), CALL, RESPONSE_V1).unwrap();
-        assert_eq!((opened.ending(ENTRY.fingerprint), opened.ending(7)), (Some(Ending::Failed(Kind::Count)), None));
+        assert_eq!((opened.told(FINGERPRINT), opened.told(7)), (Some(Told::Ended(Ending::Failed(Kind::Count))), None));
     }
 
     #[test]
@@ -205,8 +335,11 @@ mod tests {
     #[test]
     fn every_policy_fits_in_one_header() {
         let mut request = RequestState::new(0, ApiId(0), CALL);
-        (0..MAX_POLICIES).for_each(|_| request.push(ENTRY));
+        let step = Entry::Step(Step { site: 1, origin: 2, entry: 3, named: true, by_route: true, ..Step::default() });
+        let entries =
+            [vec![Entry::Route(Route { asked: 4, route_key: 5 })], [ENTRY, step].repeat(MAX_POLICIES)].concat();
+        entries.iter().for_each(|&entry| request.push(entry));
         let opened = RequestState::open(&keys("key"), &request.seal(&keys("key")[0])).unwrap();
-        assert_eq!(opened.entries().count(), MAX_POLICIES);
+        assert_eq!(opened.entries().collect::<Vec<_>>(), entries);
     }
 }

@@ -1,10 +1,13 @@
 //! The plugin configuration. It is read at start-up, the one time that the filter allocates.
 
-use super::carriers::CARRIERS;
-use super::json::{self, Value};
-use crate::tables::Rules;
+pub mod json;
 
-const KEYS: &str = "service, direction, mode, key, on_inconclusive, context, max_runs, run_timeout, verdict_header";
+use super::http::carriers::CARRIERS;
+use crate::tables::Rules;
+use json::Value;
+
+const KEYS: &str =
+    "service, direction, mode, key, on_inconclusive, on_retry, context, max_runs, run_timeout, verdict_header";
 pub const MAX_RUNS: u32 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,12 +18,16 @@ pub enum Direction {
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Config {
-    pub service: Option<String>,
+    pub services: Vec<String>,
     pub direction: Option<Direction>,
     /// The set of subjects in `enforce`.
     pub enforced: u64,
+    /// Names in `mode` that are no subject of this module, as while a policy is being added or removed.
+    pub unknown_subjects: Vec<String>,
     pub secrets: Vec<String>,
     pub deny_inconclusive: bool,
+    /// A retry is judged even if nothing is known of the attempts before it.
+    pub trusts_retries: bool,
     /// Which of [`CARRIERS`] to use.
     pub carriers: [bool; 3],
     pub by_request_id: bool,
@@ -32,11 +39,13 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
-            service: None,
+            services: Vec::new(),
             direction: None,
             enforced: 0,
+            unknown_subjects: Vec::new(),
             secrets: Vec::new(),
             deny_inconclusive: true,
+            trusts_retries: true,
             carriers: [true, true, false],
             by_request_id: false,
             max_runs: 4096,
@@ -53,6 +62,12 @@ fn is_first(value: &Value, first: &str, second: &str) -> Option<bool> {
 
 fn text(value: &Value) -> Option<String> {
     value.as_str().filter(|text| !text.trim_ascii().is_empty()).map(str::to_owned)
+}
+
+/// One text, or a list of one or more.
+fn texts(value: &Value) -> Option<Vec<String>> {
+    let list = value.as_array().unwrap_or(core::slice::from_ref(value));
+    list.iter().map(text).collect::<Option<Vec<_>>>().filter(|texts| !texts.is_empty())
 }
 
 fn printable(name: &str) -> String {
@@ -95,17 +110,21 @@ impl Config {
     fn set(&mut self, key: &str, value: &Value, rules: &Rules) -> Result<(), String> {
         let must_be = |expected: &str| format!("`{key}` must be {expected}");
         match key {
-            "service" => self.service = Some(text(value).ok_or_else(|| must_be("the name of a service"))?),
+            "service" => {
+                self.services = texts(value).ok_or_else(|| must_be("the name of a service, or a list of them"))?
+            }
             "direction" => {
                 let inbound =
                     is_first(value, "inbound", "outbound").ok_or_else(|| must_be("`inbound` or `outbound`"))?;
                 self.direction = Some(if inbound { Direction::Inbound } else { Direction::Outbound });
             }
-            "mode" => self.enforced = enforced(value, rules)?,
+            "mode" => (self.enforced, self.unknown_subjects) = modes(value, rules)?,
             "key" => {
-                let list = value.as_array().unwrap_or(core::slice::from_ref(value));
-                let secrets = list.iter().map(text).collect::<Option<Vec<_>>>().filter(|secrets| !secrets.is_empty());
-                self.secrets = secrets.ok_or_else(|| must_be("a string that is not empty, or a list of them"))?;
+                self.secrets = texts(value).ok_or_else(|| must_be("a string that is not empty, or a list of them"))?
+            }
+            "on_retry" => {
+                self.trusts_retries = is_first(value, "last_attempt", "inconclusive")
+                    .ok_or_else(|| must_be("`last_attempt` or `inconclusive`"))?;
             }
             "on_inconclusive" => {
                 self.deny_inconclusive =
@@ -141,17 +160,9 @@ impl Config {
     }
 }
 
-fn enforced(value: &Value, rules: &Rules) -> Result<u64, String> {
+/// The set of subjects in `enforce`, and the names that are none.
+fn modes(value: &Value, rules: &Rules) -> Result<(u64, Vec<String>), String> {
     let by_name = value.as_object();
-    if let Some(name) = by_name
-        .into_iter()
-        .flatten()
-        .map(|(name, _)| name)
-        .find(|&name| name != "*" && !rules.subjects().any(|known| known == name))
-    {
-        let known = rules.subjects().collect::<Vec<_>>().join(", ");
-        return Err(format!("`mode` names `{}`, but the policies are {known}", printable(name)));
-    }
     let enforces = |mode: &Value| {
         is_first(mode, "enforce", "audit")
             .ok_or("`mode` must be `audit` or `enforce`, or an object with one of them for each policy and for `*`")
@@ -161,7 +172,12 @@ fn enforced(value: &Value, rules: &Rules) -> Result<u64, String> {
     for (index, name) in rules.subjects().enumerate() {
         set |= u64::from(value.get(name).map_or(Ok(others), enforces)?) << index;
     }
-    Ok(set)
+    let mut unknown = Vec::new();
+    for (name, mode) in by_name.into_iter().flatten() {
+        enforces(mode)?;
+        unknown.extend((name != "*" && !rules.subjects().any(|known| known == name)).then(|| printable(name)));
+    }
+    Ok((set, unknown))
 }
 
 #[cfg(test)]
@@ -176,11 +192,13 @@ mod tests {
 
     #[test]
     fn every_key_is_read() {
-        let json = r#"{"service": "a", "direction": "outbound", "mode": {"*": "enforce", "first": "audit"},
+        let json = r#"{"service": ["a", "b"], "on_retry": "inconclusive", "direction": "outbound", "mode": {"*": "enforce", "first": "audit", "third": "audit"},
             "key": ["new", "old"], "on_inconclusive": "allow", "context": ["tracestate", "request_id"],
             "max_runs": 8.0, "run_timeout": "2m", "verdict_header": true}"#;
         let expected = Config {
-            service: Some("a".to_owned()),
+            services: vec!["a".to_owned(), "b".to_owned()],
+            unknown_subjects: vec!["third".to_owned()],
+            trusts_retries: false,
             direction: Some(Direction::Outbound),
             enforced: 0b10,
             secrets: vec!["new".to_owned(), "old".to_owned()],
@@ -212,11 +230,7 @@ mod tests {
     fn mistakes_are_named() {
         assert!(parse(r#"{"mod": "audit"}"#).unwrap_err().starts_with("unknown key `mod`"));
         assert!(parse(r#"{"mode": "enforce"}"#).unwrap_err().contains("needs a `key`"));
-        assert!(
-            parse(r#"{"mode": {"frist": "audit"}}"#)
-                .unwrap_err()
-                .contains("`frist`, but the policies are first, second")
-        );
+        assert!(parse(r#"{"mode": {"third": "enfroce"}}"#).unwrap_err().starts_with("`mode` must be"));
         assert!(parse("{\"mode\": ").unwrap_err().contains("at byte 9"));
     }
 }

@@ -1,0 +1,9 @@
+//! HTTP as the filter reads and edits it.
+
+pub mod carriers;
+pub mod grpc_web;
+mod headers;
+mod members;
+
+pub use headers::{Framing, GRPC_UNKNOWN, Headers, Ids, Reply, Request, StateHeader};
+pub use members::is_traceparent;

@@ -1,0 +1,111 @@
+//! What sidecars tell each other, and what each decides.
+//!
+//! A call passes four times: [`send`] at its caller, [`admit`] at its callee, [`answer`] there, and [`receive`] at its
+//! caller again. A pass takes what it reads as arguments, changes only [`slots`], tells its findings to a
+//! [`findings::Report`], and returns what it has decided.
+
+pub mod admit;
+pub mod answer;
+pub mod arrival;
+pub mod callee;
+pub mod findings;
+pub mod handle;
+pub mod identity;
+pub mod receive;
+pub mod send;
+pub mod slots;
+pub mod state;
+pub mod wait;
+
+use super::config::Config;
+use crate::monitor::{Fault, Verdict};
+use crate::numbering::{Fnv, Numbering};
+use crate::tables::{Policy, Rules};
+use findings::{Call, Loss, Report};
+use identity::Workload;
+use sha2::{Digest, Sha256};
+use state::Key;
+
+/// All that is fixed once a filter has started.
+pub struct Sidecar {
+    pub rules: &'static Rules,
+    pub config: Config,
+    pub workload: Workload,
+    /// The key of this filter's member in a carrier, and the prefix of its shared data. It follows from the crate's
+    /// name alone, so that it lasts through changes to the policies, and two filters never touch each other's.
+    pub member: String,
+    pub state_header: String,
+    /// The first signs.
+    pub keys: Vec<Key>,
+}
+
+/// Why a call or an answer cannot lead to acceptance.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Objection {
+    Violated,
+    Inconclusive,
+    /// Nothing can be judged, and a client could have brought that about, so `on_inconclusive` has no say.
+    Blind,
+}
+
+impl Sidecar {
+    pub fn new(name: &str, rules: &'static Rules, config: Config, workload: Workload) -> Self {
+        let digits: String = Sha256::digest(name).iter().take(3).map(|byte| format!("{byte:02x}")).collect();
+        // Without a key the MAC is a checksum, which still tells state from noise.
+        let secrets = config.secrets.iter().map(String::as_str).chain(config.secrets.is_empty().then_some(""));
+        let keys = secrets.map(|secret| Key::new(secret.as_bytes(), name)).collect();
+        Self {
+            rules,
+            config,
+            workload,
+            member: format!("safepar-{digits}"),
+            state_header: format!("x-safepar-{digits}"),
+            keys,
+        }
+    }
+
+    /// The one place that decides between failing open and failing closed, and counts it.
+    pub fn refuses(&self, subject: usize, objection: Objection, report: &mut impl Report) -> bool {
+        if objection == Objection::Inconclusive && !self.config.deny_inconclusive {
+            return false;
+        }
+        let enforced = self.config.enforces(subject);
+        report.refusal(subject, enforced);
+        enforced
+    }
+
+    /// Judges a call of a protected API. Returns whether it is refused.
+    fn guard(&self, subject: usize, verdict: Verdict, call: Call, report: &mut impl Report) -> bool {
+        report.verdict(subject, verdict);
+        match verdict {
+            Verdict::Violated => {
+                report.violation(subject, Fault::UNVOUCHED, call);
+                self.refuses(subject, Objection::Violated, report)
+            }
+            Verdict::Inconclusive => {
+                report.loss(subject, Loss::OtherVersion, call);
+                self.refuses(subject, Objection::Inconclusive, report)
+            }
+            _ => false,
+        }
+    }
+}
+
+/// An index that is out of range reads as a policy with no steps.
+fn policy(rules: &Rules, index: usize) -> &'static Policy {
+    static NONE: Policy = Policy::EMPTY;
+    rules.policies.get(index).unwrap_or(&NONE)
+}
+
+fn policy_by_fingerprint(rules: &Rules, numbering: Numbering, fingerprint: u32) -> Option<usize> {
+    rules.policies.iter().position(|policy| numbering.fingerprint(policy) == fingerprint)
+}
+
+/// Tells another version of a policy from one that this build lacks altogether.
+fn name_key(policy: &Policy) -> u16 {
+    Fnv::START.field(policy.name.bytes()).short()
+}
+
+fn policy_by_name(rules: &Rules, key: u16) -> Option<usize> {
+    rules.policies.iter().position(|policy| name_key(policy) == key)
+}

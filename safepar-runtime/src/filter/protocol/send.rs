@@ -1,0 +1,293 @@
+//! The first pass: this service makes a call, which is a step of the request that it is handling.
+
+use super::callee::Callee;
+use super::findings::{Call, Event, Loss, Report};
+use super::handle::Handle;
+use super::slots::record::{Record, Watched};
+use super::slots::{Caller, Miss, Slots};
+use super::state::{self, CallId, Entry, RequestState, Route, Text, Told};
+use super::wait::{Patience, Wait};
+use super::{Objection, Sidecar, name_key, policy};
+use crate::filter::host::SharedData;
+use crate::monitor::{Ban, Fault, Kind, Origin, Step, Taken, Ticket, Verdict, Watch};
+use crate::numbering::{Id, Numbering};
+use crate::tables::{BlockId, MAX_POLICIES, Rules, StateId, members};
+use arrayvec::ArrayVec;
+
+pub struct Outgoing<'a> {
+    pub callee: Callee,
+    pub caller: Caller,
+    pub call: Call<'a>,
+    pub now: u64,
+    /// The worker can keep one more call until its answer.
+    pub has_room: bool,
+    pub patience: Patience,
+}
+
+/// One policy's interest in a call that is out.
+#[derive(Clone, Copy)]
+pub struct Branch {
+    pub policy: u8,
+    pub strict: bool,
+    /// A fault below it is a violation.
+    pub is_binding: bool,
+    /// `None` if `..` has taken the call, and only a ban could still object to it.
+    pub watch: Option<(StateId, Ticket)>,
+    pub told: Option<Told>,
+}
+
+/// What is kept of a call until its answer, beside its branches.
+#[derive(Clone, Copy)]
+pub struct Out {
+    pub handle: Handle,
+    pub call: CallId,
+    pub is_external: bool,
+    /// Its answer is this filter's own.
+    pub refused: bool,
+}
+
+#[derive(Default)]
+pub struct Sent {
+    pub refused: bool,
+    pub state: Option<Text>,
+    pub out: Option<Out>,
+    pub branches: ArrayVec<Branch, MAX_POLICIES>,
+}
+
+/// What the change to a record found for one policy. It is acted on only once the change has been stored.
+#[derive(Clone, Copy)]
+struct Finding {
+    policy: usize,
+    strict: bool,
+    lost: bool,
+    step: Step,
+    block: Option<BlockId>,
+}
+
+#[derive(Default)]
+struct Stepped {
+    findings: ArrayVec<Finding, MAX_POLICIES>,
+    /// The set of policies of which the request follows another version.
+    other_versions: u64,
+}
+
+/// Fails, having changed and reported nothing, if the call is to wait.
+pub fn send(
+    sidecar: &Sidecar,
+    slots: &mut Slots,
+    store: &impl SharedData,
+    outgoing: &Outgoing,
+    report: &mut impl Report,
+) -> Result<Sent, Wait> {
+    let (rules, callee) = (sidecar.rules, outgoing.callee);
+    let (mut sent, mut stepped, mut parent) = (Sent::default(), Stepped::default(), None);
+    match outgoing.caller {
+        _ if rules.is_ignored(callee.asked) => {}
+        Caller::One(handle) => match slots.pool.update(store, handle, |record| step(rules, record, outgoing)) {
+            Ok(result) => (stepped, parent) = (result?, Some(handle)),
+            // It has come by some other way than a call, such as in a queue's message.
+            Err(Miss::Gone) if handle.origin.is_some_and(|origin| !slots.issuers.contains(store, origin.issuer)) => {
+                without_context(rules, callee, report);
+            }
+            Err(miss) => sent.refused = without_record(sidecar, handle, miss, outgoing, report),
+        },
+        Caller::Ambiguous { concerned, with_stranger } => {
+            let enforced = (0..rules.policies.len()).find(|&policy| sidecar.config.enforces(policy));
+            let objection = if with_stranger { Objection::Blind } else { Objection::Inconclusive };
+            sent.refused = concerned && sidecar.refuses(enforced.unwrap_or(0), objection, report);
+        }
+        Caller::Unwatched => without_context(rules, callee, report),
+    }
+    sent.refused |= objects(sidecar, &stepped, outgoing, report);
+    if callee.is_external {
+        sent.refused |= guard_external(sidecar, &stepped, outgoing, report);
+    }
+
+    let branches = stepped.findings.iter().filter_map(|finding| Some((finding, branch(rules, finding, callee)?)));
+    if branches.clone().next().is_none() && !callee.is_announced(rules) {
+        return Ok(sent);
+    }
+    let mut state = RequestState::new((outgoing.now / 1000) as u32, callee.routed, slots.random.call_id());
+    state.push(Entry::Route(Route { asked: rules.key(callee.asked), route_key: callee.route_key }));
+    for (finding, branch) in branches {
+        entries(rules, finding, callee).into_iter().flatten().for_each(|entry| state.push(entry));
+        sent.branches.try_push(branch).ok();
+    }
+    sent.state = sidecar.keys.first().filter(|_| !sent.refused && !callee.is_external).map(|key| state.seal(key));
+    sent.out = parent.filter(|_| !sent.branches.is_empty()).map(|handle| Out {
+        handle,
+        call: state.call,
+        is_external: callee.is_external,
+        refused: sent.refused,
+    });
+    Ok(sent)
+}
+
+fn step(rules: &Rules, record: &mut Record, outgoing: &Outgoing) -> Result<Stepped, Wait> {
+    let mut stepped = Stepped { other_versions: record.miss_foreign(rules), ..Stepped::default() };
+    let (mut overlapping, mut calls_out) = (0, 0);
+    for watched in &mut record.frames {
+        let out = watched.frame.calls_out();
+        let mut step = step_frame(rules, watched, record.head.is_at_work(), outgoing);
+        match (step, outgoing.patience.overlapped(record.given_up, watched.policy)) {
+            (Step::Fault(Fault { kind: Kind::Overlap, .. }), _) => {
+                (overlapping, calls_out) = (overlapping | 1 << watched.policy, calls_out.max(out));
+            }
+            (Step::Watch(_) | Step::Ignore | Step::Fault(_), Some(calls)) => {
+                watched.frame.fail(Kind::Overlap);
+                step = Step::Fault(Fault::overlap(calls));
+            }
+            _ => {}
+        }
+        let Watched { policy, strict, ref frame, .. } = *watched;
+        stepped.findings.try_push(Finding { policy, strict, lost: frame.is_lost(), step, block: frame.block() }).ok();
+    }
+    outgoing.patience.check(record, overlapping, calls_out)?;
+    (record.head.called, record.head.repeatable) = (true, false);
+    Ok(stepped)
+}
+
+fn step_frame(rules: &Rules, watched: &mut Watched, is_at_work: bool, outgoing: &Outgoing) -> Step {
+    let (policy, frame, callee) = (policy(rules, watched.policy), &mut watched.frame, outgoing.callee);
+    let api = callee.step_of(rules, watched.policy);
+    if !is_at_work {
+        return frame.late_call(policy, api);
+    }
+    if !outgoing.has_room {
+        frame.lose_place();
+    }
+    let step = frame.call(policy, api);
+    // The callee checks this too, but an external one cannot.
+    let ban = match (step, frame.block()) {
+        _ if callee.routed == api || rules.api(callee.routed).is_none_or(|api| api.ignored) => None,
+        (Step::Watch(watch), _) => match policy.ban(watch.origin, Some(taken(watch)), callee.routed) {
+            Some(Ban::Excluded(_)) if watch.optional => None,
+            ban => ban,
+        },
+        (Step::Ignore, Some(block)) => policy.ban(Origin::In(block), None, callee.routed),
+        _ => None,
+    };
+    let Some(Ban::Excluded(fault) | Ban::Forbidden(fault)) = ban else { return step };
+    frame.fail(fault.kind);
+    Step::Fault(fault)
+}
+
+fn taken(watch: Watch) -> Taken {
+    Taken { entry: watch.entry, site: watch.ticket.site, named: watch.vouches }
+}
+
+fn without_context(rules: &Rules, callee: Callee, report: &mut impl Report) {
+    if rules.api(callee.asked).is_some() {
+        report.event(Event::WithoutContext);
+    }
+}
+
+/// Returns whether the call is refused.
+fn without_record(
+    sidecar: &Sidecar,
+    handle: Handle,
+    miss: Miss,
+    outgoing: &Outgoing,
+    report: &mut impl Report,
+) -> bool {
+    let (rules, callee) = (sidecar.rules, outgoing.callee);
+    let Some(policy) = handle.concerns.map(|policy| usize::from(policy).min(rules.policies.len().saturating_sub(1)))
+    else {
+        return false;
+    };
+    let (loss, objection) = match (miss, handle.origin) {
+        (Miss::Foreign, _) => (Loss::OtherVersion, Objection::Inconclusive),
+        (Miss::Gone, None) => (Loss::StaleHandle, Objection::Inconclusive),
+        (Miss::Gone, Some(origin))
+            if origin.guarded & (rules.key_bit(callee.asked) | rules.key_bit(callee.routed)) == 0 =>
+        {
+            return false;
+        }
+        // A client can lose a record, by hanging up and then filling the pool.
+        (Miss::Gone, Some(_)) => (Loss::StaleHandle, Objection::Blind),
+    };
+    report.loss(policy, loss, outgoing.call);
+    sidecar.refuses(policy, objection, report)
+}
+
+/// Returns whether the call is refused.
+fn objects(sidecar: &Sidecar, stepped: &Stepped, outgoing: &Outgoing, report: &mut impl Report) -> bool {
+    let mut refused = false;
+    for &Finding { policy, strict, lost, step, .. } in &stepped.findings {
+        let objection = match step {
+            Step::Fault(fault) if strict => {
+                report.violation(policy, fault, outgoing.call);
+                Objection::Violated
+            }
+            Step::AfterFault => Objection::Violated,
+            Step::Unknown if !outgoing.has_room => {
+                report.loss(policy, Loss::PoolFull, outgoing.call);
+                Objection::Blind
+            }
+            Step::Watch(_) | Step::Unknown if lost => Objection::Inconclusive,
+            _ => continue,
+        };
+        refused |= strict && sidecar.refuses(policy, objection, report);
+    }
+    for policy in members(stepped.other_versions) {
+        report.loss(policy, Loss::OtherVersion, outgoing.call);
+        refused |= sidecar.refuses(policy, Objection::Inconclusive, report);
+    }
+    refused
+}
+
+/// An external API has no sidecar of its own to protect it. Returns whether the call is refused.
+fn guard_external(sidecar: &Sidecar, stepped: &Stepped, outgoing: &Outgoing, report: &mut impl Report) -> bool {
+    let (rules, callee) = (sidecar.rules, outgoing.callee);
+    let [asked, routed] = [callee.asked, callee.routed].map(|api| rules.protection(api));
+    let mut refused = false;
+    for subject in asked.into_iter().chain(routed.filter(|_| routed != asked)) {
+        let vouches = |finding: &Finding| {
+            matches!(finding.step, Step::Watch(watch) if watch.vouches)
+                && rules.protection(callee.step_of(rules, finding.policy)) == Some(subject)
+        };
+        let verdict = if stepped.findings.iter().any(vouches) { Verdict::Accepted } else { Verdict::Violated };
+        refused |= sidecar.guard(subject, verdict, outgoing.call, report);
+    }
+    refused
+}
+
+fn branch(rules: &Rules, finding: &Finding, callee: Callee) -> Option<Branch> {
+    let watch = match (finding.step, finding.block) {
+        (Step::Watch(watch), _) => Some((watch.entry, watch.ticket)),
+        (Step::Ignore, Some(block)) if !callee.is_external && policy(rules, finding.policy).forbids_any(block) => None,
+        _ => return None,
+    };
+    let is_binding = finding.strict && matches!(finding.step, Step::Watch(watch) if !watch.optional);
+    Some(Branch { policy: finding.policy as u8, strict: finding.strict, is_binding, watch, told: None })
+}
+
+fn entries(rules: &Rules, finding: &Finding, callee: Callee) -> [Option<Entry>; 2] {
+    let policy = policy(rules, finding.policy);
+    let watch = if let Step::Watch(watch) = finding.step { Some(watch) } else { None };
+    let (origin, in_block) = match watch.map(|watch| watch.origin).or(finding.block.map(Origin::In)) {
+        Some(Origin::At(state)) => (state.write(policy, Numbering::Stable), false),
+        Some(Origin::In(block)) => (block.write(policy, Numbering::Stable), true),
+        None => return [None, None],
+    };
+    let step = state::Step {
+        fingerprint: policy.fingerprint,
+        name_key: name_key(policy),
+        entry: watch.map_or(0, |watch| watch.entry.write(policy, Numbering::Stable)),
+        site: watch.map_or(0, |watch| watch.ticket.site.write(policy, Numbering::Stable)),
+        origin,
+        in_block,
+        strict: finding.strict,
+        optional: watch.is_some_and(|watch| watch.optional),
+        named: watch.is_some_and(|watch| watch.vouches),
+        ignored: watch.is_none(),
+        by_route: callee.step_of(rules, finding.policy) != callee.asked,
+    };
+    let body = watch.map(|watch| state::Body {
+        crate_fingerprint: policy.crate_fingerprint,
+        state: watch.entry,
+        strict: finding.strict && !watch.optional,
+        vouches: watch.vouches,
+    });
+    [Some(Entry::Step(step)), body.map(Entry::Body)]
+}

@@ -1,0 +1,244 @@
+//! A slot's record. `docs/formats.md` has the layout.
+
+use crate::bytes::Reader;
+use crate::filter::protocol::state::CallId;
+use crate::filter::protocol::{name_key, policy, policy_by_fingerprint, policy_by_name};
+use crate::monitor::{Frame, MAX_FRAME_BYTES};
+use crate::numbering::Numbering;
+use crate::tables::{MAX_POLICIES, Rules};
+
+const VERSION: u8 = 2;
+const HEAD_BYTES: usize = 25;
+const PART_HEAD_BYTES: usize = 9;
+const PARTS_BYTES: usize = MAX_POLICIES * (PART_HEAD_BYTES + MAX_FRAME_BYTES);
+pub const MAX_RECORD_BYTES: usize = HEAD_BYTES + 2 + PARTS_BYTES;
+
+/// A part's flags. A filter that cannot read a frame says so there, when it sees a call of that request.
+const STRICT: u8 = 1;
+const MISSED_BY_OTHER_VERSION: u8 = 2;
+const MISSED_AS_UNKNOWN: u8 = 4;
+
+/// The start of a record. Its layout is the same in every version, so that any release can free or spoil a slot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Head {
+    /// The request has not been answered. A record stays after that, to tell late calls and repeated state.
+    pub live: bool,
+    /// A filter that could read none of the frames has seen a call of theirs.
+    pub spoilt: bool,
+    /// A call has come with the handle.
+    pub called: bool,
+    /// The request failed before it made a call, so a retry repeats nothing.
+    pub repeatable: bool,
+    /// It is not live, as nobody waits for its answer any more, but its application may still be at work.
+    pub abandoned: bool,
+    /// It came with state, which a retry would bring again.
+    pub is_call: bool,
+    pub attempt: u8,
+    pub nonce: u64,
+    pub call: CallId,
+    /// Milliseconds since 1970.
+    pub deadline: u64,
+}
+
+impl Head {
+    pub fn decode(record: &[u8]) -> Option<Self> {
+        let mut bytes = Reader(record);
+        let [_version, flags, attempt] = bytes.array()?;
+        let [live, spoilt, called, repeatable, abandoned, is_call] = [1, 2, 4, 8, 16, 32].map(|bit| flags & bit != 0);
+        let (nonce, call, deadline) = (bytes.u64()?, bytes.array()?, bytes.u64()?);
+        Some(Self { live, spoilt, called, repeatable, abandoned, is_call, attempt, nonce, call, deadline })
+    }
+
+    fn encode(&self, version: u8, into: &mut Vec<u8>) {
+        let flags = [self.is_call, self.abandoned, self.repeatable, self.called, self.spoilt, self.live];
+        into.extend_from_slice(&[
+            version,
+            flags.iter().fold(0, |bits, &flag| bits << 1 | u8::from(flag)),
+            self.attempt,
+        ]);
+        for field in [&self.nonce.to_le_bytes()[..], &self.call, &self.deadline.to_le_bytes()] {
+            into.extend_from_slice(field);
+        }
+    }
+
+    /// Writes `record` with this head in place of its own, and its frames unread.
+    pub fn replace_in(&self, record: &[u8], into: &mut Vec<u8>) {
+        self.encode(record.first().copied().unwrap_or(VERSION), into);
+        into.extend_from_slice(record.get(HEAD_BYTES..).unwrap_or_default());
+    }
+
+    /// Its application may make calls that are not late.
+    pub fn is_at_work(&self) -> bool {
+        self.live || self.abandoned
+    }
+}
+
+/// One policy's part of a record.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Watched {
+    pub policy: usize,
+    pub strict: bool,
+    /// A filter that could not read the frame has seen a call: one with another version of the policy, or with none.
+    pub missed: Option<Missed>,
+    pub frame: Frame,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Missed {
+    OtherVersion,
+    UnknownPolicy,
+}
+
+/// A record as it is being changed. It is written back in the version in which it was read.
+pub struct Record {
+    numbering: Numbering,
+    pub head: Head,
+    /// Counts, modulo 256, the calls that were given up.
+    pub given_up: u8,
+    pub frames: Vec<Watched>,
+    /// The parts of policies that this build does not have, as they were.
+    foreign: Vec<u8>,
+}
+
+impl Record {
+    pub fn with_room_for(rules: &Rules) -> Self {
+        let (frames, foreign) = (Vec::with_capacity(rules.policies.len()), Vec::with_capacity(PARTS_BYTES));
+        Self { numbering: Numbering::Stable, head: Head::default(), given_up: 0, frames, foreign }
+    }
+
+    pub fn start(&mut self, head: Head, frames: impl Iterator<Item = Watched>) {
+        (self.numbering, self.head, self.given_up) = (Numbering::Stable, head, 0);
+        self.foreign.clear();
+        self.frames.clear();
+        self.frames.extend(frames.take(self.frames.capacity()));
+    }
+
+    /// Version 1 has no place for `given_up`.
+    pub fn counts_given_up(&self) -> bool {
+        self.numbering == Numbering::Stable
+    }
+
+    /// Fails if the layout is of a later version, or of version 1 and another build of the crate.
+    pub fn decode(&mut self, rules: &Rules, record: &[u8]) -> Option<()> {
+        self.start(Head::decode(record)?, core::iter::empty());
+        let mut bytes = Reader(record.get(HEAD_BYTES..)?);
+        match *record.first()? {
+            1 => self.numbering = Numbering::Own,
+            VERSION => self.given_up = bytes.u8()?,
+            _ => return None,
+        }
+        while let start @ [_, ..] = bytes.0 {
+            let fingerprint = bytes.u32()?;
+            if self.numbering == Numbering::Stable {
+                bytes.u16()?;
+            }
+            let (flags, length) = (bytes.u8()?, bytes.u16()?);
+            let frame = bytes.take(length.into())?;
+            let Some(index) = policy_by_fingerprint(rules, self.numbering, fingerprint) else {
+                (self.numbering == Numbering::Stable).then_some(())?;
+                self.foreign.extend_from_slice(start.get(..start.len() - bytes.0.len())?);
+                continue;
+            };
+            let mut frame = Frame::decode(policy(rules, index), self.numbering, frame)?;
+            let missed = if self.head.spoilt || flags & MISSED_BY_OTHER_VERSION != 0 {
+                frame.lose_place();
+                Some(Missed::OtherVersion)
+            } else if flags & MISSED_AS_UNKNOWN != 0 {
+                frame.excuse();
+                Some(Missed::UnknownPolicy)
+            } else {
+                None
+            };
+            (self.frames.len() < self.frames.capacity()).then_some(())?;
+            self.frames.push(Watched { policy: index, strict: flags & STRICT != 0, missed, frame });
+        }
+        Some(())
+    }
+
+    pub fn encode(&self, rules: &Rules, into: &mut Vec<u8>) {
+        let is_stable = self.numbering == Numbering::Stable;
+        self.head.encode(if is_stable { VERSION } else { 1 }, into);
+        into.extend(is_stable.then_some(self.given_up));
+        for watched in &self.frames {
+            let policy = policy(rules, watched.policy);
+            into.extend_from_slice(&self.numbering.fingerprint(policy).to_le_bytes());
+            let mut flags = u8::from(watched.strict);
+            if is_stable {
+                into.extend_from_slice(&name_key(policy).to_le_bytes());
+                flags |= watched.missed.map_or(0, Missed::flag);
+            }
+            into.extend_from_slice(&[flags, 0, 0]);
+            let start = into.len();
+            watched.frame.encode(policy, self.numbering, |bytes| into.extend_from_slice(bytes));
+            let length = (into.len() - start) as u16;
+            if let Some(place) = into.get_mut(start - 2..start) {
+                place.copy_from_slice(&length.to_le_bytes());
+            }
+        }
+        into.extend_from_slice(&self.foreign);
+    }
+
+    /// Notes that the parts which this build cannot read have missed a call. Returns the set of policies of which a
+    /// strict part is of another version.
+    pub fn miss_foreign(&mut self, rules: &Rules) -> u64 {
+        let (mut unread, mut others) = (&mut self.foreign[..], 0);
+        while let Some(([_, _, _, _, name @ .., flags, low, high], rest)) =
+            unread.split_first_chunk_mut::<PART_HEAD_BYTES>()
+        {
+            let namesake = policy_by_name(rules, u16::from_le_bytes(*name));
+            *flags |= if namesake.is_some() { Missed::OtherVersion } else { Missed::UnknownPolicy }.flag();
+            others |= namesake.filter(|_| *flags & STRICT != 0).map_or(0, |policy| 1 << policy);
+            unread = rest.get_mut(usize::from(u16::from_le_bytes([*low, *high]))..).unwrap_or_default();
+        }
+        others
+    }
+}
+
+impl Missed {
+    fn flag(self) -> u8 {
+        if self == Self::OtherVersion { MISSED_BY_OTHER_VERSION } else { MISSED_AS_UNKNOWN }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tables::{Arm, Block, Policy, StateId};
+
+    const BLOCK: Block = Block {
+        fork: StateId(0),
+        join: StateId(0),
+        open: true,
+        live: true,
+        arms: &[Arm { text: "a", min: 2, max: None }],
+        points: &[StateId(0)],
+    };
+    static RULES: Rules = Rules {
+        policies: &[Policy { name: "p", crate_fingerprint: 0x0403_0201, blocks: &[BLOCK], ..Policy::EMPTY }],
+        ..Rules::EMPTY
+    };
+
+    // Version 1, as released. It must open in every later release.
+    const RECORD_V1: &[u8] = b"\x01\x05\x02\x07\0\0\0\0\0\0\0abcdef\x09\0\0\0\0\0\0\0\
+        \x01\x02\x03\x04\x01\x19\0\x02\0\0\x01\xff\x03\0\0\0\x01\0\0\0\x01\0\0\0\x02\0\0\0\x06\0\0\0";
+
+    #[test]
+    fn version_1_keeps_its_bytes() {
+        let head =
+            Head { live: true, called: true, attempt: 2, nonce: 7, call: *b"abcdef", deadline: 9, ..Head::default() };
+        let (mut record, mut bytes) = (Record::with_room_for(&RULES), Vec::new());
+        record.decode(&RULES, RECORD_V1).unwrap();
+        let [Watched { strict: true, frame, .. }] = &record.frames[..] else { panic!() };
+        assert!(record.head == head && frame.is_lost() && frame.most_idle() == 6);
+        record.encode(&RULES, &mut bytes);
+        assert_eq!(bytes, RECORD_V1);
+    }
+
+    #[test]
+    fn a_later_version_keeps_its_frames_when_its_head_changes() {
+        let (later, mut bytes) = ([&[9], &RECORD_V1[1..]].concat(), Vec::new());
+        assert_eq!(Record::with_room_for(&RULES).decode(&RULES, &later), None);
+        Head { spoilt: true, ..Head::decode(&later).unwrap() }.replace_in(&later, &mut bytes);
+        assert_eq!(bytes, [&[9, 7], &RECORD_V1[2..]].concat());
+    }
+}

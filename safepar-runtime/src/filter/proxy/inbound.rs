@@ -1,0 +1,221 @@
+//! The events of a request that this service handles.
+
+use super::progress::{Ends, Event, Progress, Then};
+use super::table::Table;
+use super::{Worker, body, context};
+use crate::bytes::split_once;
+use crate::filter::REFUSAL;
+use crate::filter::host::{Flow, HeaderMap, Host, Property};
+use crate::filter::http::{Headers, Ids, Request};
+use crate::filter::protocol::Sidecar;
+use crate::filter::protocol::admit::{Admitted, Incoming, admit, open_state};
+use crate::filter::protocol::answer::{Answered, Answering, answer, go_on};
+use crate::filter::protocol::arrival::{Arrival, Body, Role};
+use crate::filter::protocol::findings::{Call, Loss};
+use crate::filter::protocol::identity::Services;
+use crate::filter::protocol::wait::{Patience, Wait};
+use crate::monitor::Verdict;
+use crate::outcome::{Answer, Response};
+use crate::tables::{ApiId, MAX_POLICIES};
+
+const VERDICT_HEADER: &[u8] = b"x-safepar-verdict";
+
+pub struct Row {
+    admitted: Admitted,
+    api: ApiId,
+    ids: Ids,
+    progress: Progress,
+}
+
+pub type Requests = Table<Row, Body>;
+
+fn are_all_roots(bodies: &[Body]) -> bool {
+    bodies.iter().all(|body| matches!(body.role, Role::Root(_)))
+}
+
+pub fn on_request(
+    host: &impl Host,
+    worker: &mut Worker,
+    (requests, stream): (&mut Requests, u32),
+    (headers, request): (Headers, &Request),
+    services: &Services,
+) -> Flow {
+    let Worker { sidecar, slots, reporter, buffer } = worker;
+    let (rules, mut now, mut state) = (sidecar.rules, None, None);
+    if request.state.is_present() {
+        state = open_state(sidecar, request, *now.insert(host.now_millis()), &mut reporter.to(host));
+        host.remove_header(HeaderMap::Request, sidecar.state_header.as_bytes());
+    }
+    let arrival = Arrival::new(rules, services, request, state.as_ref());
+    let is_concerned = !arrival.bodies.is_empty() || arrival.has_unknown_policy;
+    if !is_concerned && !sidecar.config.by_request_id && arrival.protections(rules, false).next().is_none() {
+        context::rewrite_carriers(host, sidecar, (headers, request), None, buffer);
+        return Flow::Continue;
+    }
+
+    let (ids, now, has_room) = (request.ids(), now.unwrap_or_else(|| host.now_millis()), requests.has_room());
+    let call = Call { api: arrival.api(), authority: request.authority, ids: &ids };
+    let incoming = Incoming { request, state: state.as_ref(), call, now, has_room };
+    let mut admitted = admit(sidecar, slots, host, (&incoming, &arrival), &mut reporter.to(host));
+    if admitted.refused {
+        host.forbid(&[]);
+    } else {
+        if admitted.handle.is_some() {
+            context::ensure_traceparent(host, sidecar, headers, &mut slots.random);
+        }
+        context::rewrite_carriers(host, sidecar, (headers, request), admitted.handle, buffer);
+    }
+    // Requests that no policy watches are noted too, or their calls would pass for a watched visit's.
+    if sidecar.config.by_request_id && !admitted.refused && has_room {
+        // A client chooses its id, so it could choose that of another request.
+        let needs_own_id = admitted.handle.is_some()
+            && are_all_roots(&arrival.bodies)
+            && (request.request_id.is_empty() || slots.visits.is_in_use(host, request.request_id, now));
+        let own_id = needs_own_id.then(|| context::new_request_id(host, &mut slots.random));
+        let (id, deadline) =
+            (own_id.as_deref().unwrap_or(request.request_id), now.saturating_add(sidecar.config.run_timeout_millis));
+        admitted.visit =
+            (!id.is_empty()).then(|| slots.visits.enter(host, id, admitted.handle, now, deadline)).flatten();
+        admitted.blind_spot = admitted.visit.is_none().then_some(Loss::NoRoomForContext);
+    }
+    let flow = if admitted.refused { Flow::Stop } else { Flow::Continue };
+    if is_concerned || admitted.visit.is_some() || admitted.unvouched | admitted.doubtful != 0 {
+        let row = || Row { admitted, api: call.api, ids, progress: Progress::default() };
+        if requests.insert(stream, row(), &arrival.bodies).is_none() {
+            on_delete(host, worker, (&mut row(), &arrival.bodies));
+        }
+    }
+    flow
+}
+
+/// Whether Envoy has stopped waiting for the application, and answers in its place.
+fn has_timed_out(host: &impl Host, response: &Response, buffer: &mut Vec<u8>) -> bool {
+    const DEADLINE_EXCEEDED: u8 = 4;
+    const UNAVAILABLE: u8 = 14;
+    if !matches!((response.status, response.grpc), (Some(408 | 504), _) | (_, Some(DEADLINE_EXCEEDED | UNAVAILABLE))) {
+        return false;
+    }
+    host.property(Property::ResponseDetails, buffer);
+    buffer.ends_with(b"timeout") || buffer.ends_with(b"max_stream_duration_reached")
+}
+
+pub fn on_response(
+    host: &impl Host,
+    worker: &mut Worker,
+    (row, bodies): (&mut Row, &[Body]),
+    (event, headers): (Event, Headers),
+    patience: Patience,
+) -> Then {
+    let Worker { sidecar, slots, buffer, .. } = worker;
+    let mut is_abandoned = false;
+    if let Some(map) = event.map() {
+        let reply = row.progress.read(host, sidecar, map, headers);
+        is_abandoned = map == HeaderMap::Response && has_timed_out(host, &row.progress.response, buffer);
+        let interim = match row.progress.ends(sidecar, row.api, event, reply.framing) {
+            Ends::InTrailers => return Then::Keep(Flow::Continue),
+            Ends::WithBody if !is_abandoned => {
+                go_on(sidecar, slots, host, row.answering(bodies, Some(row.progress.answer(sidecar)), patience))
+            }
+            _ => None,
+        };
+        if let Some(interim) = interim {
+            row.progress.start_stream(reply.framing);
+            interim.state.iter().for_each(|state| host.set_header(map, sidecar.state_header.as_bytes(), state));
+            // With a length there is no room for the marker, and a client would not notice a reset.
+            if reply.has_length && (interim.state.is_some() || sidecar.config.enforced != 0) {
+                host.remove_header(map, b"content-length");
+            }
+            return Then::Keep(Flow::Continue);
+        }
+    } else if let (Event::Body { size, is_last }, None) = (event, patience.so_far)
+        && !(row.progress.streams && (row.progress.scan(host, size, buffer) || is_last))
+    {
+        return Then::Keep(Flow::Continue);
+    }
+    let answer = (!is_abandoned).then(|| row.progress.answer(sidecar));
+    match finish(host, worker, (row, bodies), answer, patience) {
+        Ok(answered) => Then::Remove(edit_response(host, worker, row, (event, headers), &answered)),
+        Err(wait) => Then::Wait(wait),
+    }
+}
+
+/// The client has gone before the answer.
+pub fn on_delete(host: &impl Host, worker: &mut Worker, stream: (&mut Row, &[Body])) {
+    finish(host, worker, stream, None, Patience::NONE).ok();
+}
+
+impl Row {
+    fn answering<'a>(&'a self, bodies: &'a [Body], answer: Option<Answer>, patience: Patience) -> Answering<'a> {
+        let call = Call { api: self.api, authority: &[], ids: &self.ids };
+        Answering { admitted: &self.admitted, bodies, answer, call, patience }
+    }
+}
+
+fn finish(
+    host: &impl Host,
+    worker: &mut Worker,
+    (row, bodies): (&mut Row, &[Body]),
+    outcome: Option<Answer>,
+    patience: Patience,
+) -> Result<Answered, Wait> {
+    let Worker { sidecar, slots, reporter, .. } = worker;
+    // An abandoned root stays known by its id, so that its client cannot hide its remaining calls by hanging up.
+    let stays = outcome.is_none() && row.admitted.handle.is_some() && are_all_roots(bodies);
+    if row.admitted.visit.take().is_some_and(|visit| !stays && !slots.visits.leave(host, visit, host.now_millis())) {
+        row.admitted.blind_spot = Some(Loss::AmbiguousRequestId);
+    }
+    answer(sidecar, slots, host, row.answering(bodies, outcome, patience), &mut reporter.to(host))
+}
+
+fn edit_response(
+    host: &impl Host,
+    worker: &mut Worker,
+    row: &Row,
+    (event, headers): (Event, Headers),
+    answered: &Answered,
+) -> Flow {
+    let Worker { sidecar, buffer, .. } = worker;
+    if answered.refused && row.progress.streams {
+        host.reset();
+        return Flow::Stop;
+    }
+    let Some(map) = event.map() else {
+        answered.state.iter().for_each(|state| body::append_marker(host, row.admitted.call, state, buffer));
+        return Flow::Continue;
+    };
+    buffer.clear();
+    if sidecar.config.verdict_header && answered.verdicts.iter().any(Option::is_some) {
+        write_verdicts(sidecar, headers, &answered.verdicts, buffer);
+    }
+    let additions =
+        [(sidecar.state_header.as_bytes(), answered.state.as_deref().unwrap_or_default()), (VERDICT_HEADER, buffer)];
+    if answered.refused && map == HeaderMap::Response {
+        // This reply passes through no filter, so it must bring its own headers.
+        host.forbid(&additions);
+        return Flow::Stop;
+    }
+    for (name, value) in additions.iter().filter(|(_, value)| !value.is_empty()) {
+        host.set_header(map, name, value);
+    }
+    if answered.refused {
+        host.set_header(map, b"grpc-status", b"7");
+        host.set_header(map, b"grpc-message", REFUSAL);
+        host.remove_header(map, b"grpc-status-details-bin");
+    }
+    Flow::Continue
+}
+
+/// Keeps another filter's verdicts, and drops any that the application has put under this filter's names.
+fn write_verdicts(sidecar: &Sidecar, headers: Headers, verdicts: &[Option<Verdict>], value: &mut Vec<u8>) {
+    let is_ours =
+        |member| sidecar.rules.subjects().any(|name| name.as_bytes() == split_once(member, b'=').0.trim_ascii());
+    for member in headers.members(VERDICT_HEADER).filter(|member| !is_ours(member)).take(MAX_POLICIES) {
+        value.extend(member.iter().take(128).chain(b","));
+    }
+    for (name, verdict) in
+        sidecar.rules.subjects().zip(verdicts).filter_map(|(name, verdict)| Some((name, (*verdict)?)))
+    {
+        [name, "=", verdict.name(), ","].iter().for_each(|part| value.extend_from_slice(part.as_bytes()));
+    }
+    value.pop();
+}

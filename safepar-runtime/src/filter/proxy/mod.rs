@@ -1,0 +1,243 @@
+//! A filter in a proxy: it follows each stream's events, asks the protocol, and does what that says.
+
+mod body;
+mod context;
+mod held;
+mod inbound;
+mod outbound;
+mod progress;
+mod table;
+
+use super::config::{Config, Direction};
+use super::host::{Flow, HeaderMap, Host, Property};
+use super::http::{Headers, Request};
+use super::protocol::arrival::BODIES_PER_POLICY;
+use super::protocol::findings::{self, Call, Loss, Report};
+use super::protocol::identity::{Services, Workload};
+use super::protocol::slots::Slots;
+use super::protocol::wait::{Patience, Wait};
+use super::protocol::{Objection, Sidecar};
+use super::report::Reporter;
+use crate::tables::{ApiId, Rules};
+use held::HeldStreams;
+use progress::{Event, Then};
+use table::Table;
+
+/// Envoy's default limit of 60 KiB, with room for the ABI's lengths. Larger headers grow the buffers, once.
+const HEADER_BYTES: usize = 64 * 1024;
+
+/// One configuration of the module, on one worker.
+pub struct Filter {
+    worker: Worker,
+    requests: inbound::Requests,
+    calls: outbound::Calls,
+    held: HeldStreams,
+    /// The services of the last inbound request, and Istio's list that they follow from.
+    services: (Option<Services>, Vec<u8>),
+    headers: Vec<u8>,
+}
+
+/// What both directions work with.
+struct Worker {
+    sidecar: Sidecar,
+    slots: Slots,
+    reporter: Reporter,
+    /// Room for what is read from the host or written for it. It keeps nothing from one use to the next.
+    buffer: Vec<u8>,
+}
+
+fn read_headers<'a>(host: &impl Host, worker: &mut Worker, map: HeaderMap, into: &'a mut Vec<u8>) -> Headers<'a> {
+    host.read_headers(map, into);
+    if into.len() > HEADER_BYTES {
+        worker.reporter.to(host).event(findings::Event::Oversized);
+    }
+    Headers(into)
+}
+
+impl Filter {
+    pub fn new(host: &impl Host, name: &str, rules: &'static Rules, json: &[u8]) -> Result<Self, String> {
+        let config = Config::parse(json, rules)?;
+        let workload = Workload::new(rules, &config.services, |field| {
+            let mut value = Vec::new();
+            host.property(Property::Node(field), &mut value);
+            String::from_utf8(value).ok().filter(|value| !value.is_empty())
+        });
+        let [admits, sends] = [Direction::Outbound, Direction::Inbound].map(|other| config.direction != Some(other));
+        if admits && workload.names.is_empty() {
+            return Err("`service` is not set, and the node has no Istio workload to take it from".to_owned());
+        }
+        let (rows, policies) = (4096.max(2 * config.max_runs as usize), rules.policies.len());
+        let tables = Table::new(rows * usize::from(admits), BODIES_PER_POLICY * policies)
+            .zip(Table::new(rows * usize::from(sends), policies));
+        let (requests, calls) = tables.ok_or("`max_runs` needs more memory than the module can have")?;
+
+        let sidecar = Sidecar::new(name, rules, config, workload);
+        let mut slots = Slots::new(&sidecar, host.random_seed().ok_or("the host gave no random bytes")?);
+        let mut reporter = Reporter::new(host, &sidecar, name);
+        if sidecar.config.secrets.iter().any(|secret| secret.len() < 16) {
+            reporter.warn_once(host, ["a `key` under 16 bytes can be guessed: make one with `safepar key`"]);
+        }
+        for unknown in &sidecar.config.unknown_subjects {
+            let known = rules.subjects().collect::<Vec<_>>().join(", ");
+            reporter.warn_once(host, ["`mode` names `", unknown, "`, which is passed over: the policies are ", &known]);
+        }
+        let services = (admits && sidecar.workload.is_configured).then(|| Services::new(rules, &sidecar.workload, &[]));
+        services.iter().for_each(|services| reporter.serves(host, services));
+        if admits {
+            slots.issuers.insert(host, sidecar.workload.issuer);
+        }
+        let buffer = || Vec::with_capacity(HEADER_BYTES);
+        let worker = Worker { sidecar, slots, reporter, buffer: buffer() };
+        Ok(Self {
+            worker,
+            requests,
+            calls,
+            held: HeldStreams::new(host),
+            services: (services, buffer()),
+            headers: buffer(),
+        })
+    }
+
+    pub fn on_request(&mut self, host: &impl Host, stream: u32) -> Flow {
+        self.request(host, stream, self.held.patience()).unwrap_or_else(|wait| self.hold(host, stream, None, wait))
+    }
+
+    pub fn on_response_headers(&mut self, host: &impl Host, stream: u32, is_last: bool) -> Flow {
+        self.on_response(host, stream, Event::Headers { is_last })
+    }
+
+    pub fn on_response_body(&mut self, host: &impl Host, stream: u32, size: usize, is_last: bool) -> Flow {
+        self.on_response(host, stream, Event::Body { size, is_last })
+    }
+
+    pub fn on_response_trailers(&mut self, host: &impl Host, stream: u32) -> Flow {
+        self.on_response(host, stream, Event::Trailers)
+    }
+
+    /// A stream that is still known here has had no answer.
+    pub fn on_delete(&mut self, host: &impl Host, stream: u32) {
+        self.held.remove(host, stream);
+        if let Some((row, bodies)) = self.requests.get(stream) {
+            inbound::on_delete(host, &mut self.worker, (row, bodies));
+            self.requests.remove(stream);
+        } else if let Some(call) = self.calls.get(stream) {
+            outbound::on_delete(host, &mut self.worker, call);
+            self.calls.remove(stream);
+        }
+    }
+
+    pub fn on_tick(&mut self, host: &impl Host) {
+        self.worker.reporter.tick(host);
+        let mut still_held = 0;
+        while let Some((held, patience)) = self.held.nth(still_held, || host.now_millis()) {
+            host.enter(held.stream);
+            let (map, flow) = match held.event {
+                None => (HeaderMap::Request, self.request(host, held.stream, patience)),
+                Some(event) => (HeaderMap::Response, self.response(host, held.stream, event, patience)),
+            };
+            match flow {
+                Ok(_) => self.held.remove(host, held.stream),
+                Err(_) => still_held += 1,
+            }
+            if flow == Ok(Flow::Continue) {
+                host.resume(map);
+            }
+        }
+    }
+
+    fn hold(&mut self, host: &impl Host, stream: u32, event: Option<Event>, wait: Wait) -> Flow {
+        self.held.add(host, stream, event, wait);
+        Flow::Stop
+    }
+
+    fn request(&mut self, host: &impl Host, stream: u32, patience: Patience) -> Result<Flow, Wait> {
+        let worker = &mut self.worker;
+        let headers = read_headers(host, worker, HeaderMap::Request, &mut self.headers);
+        let request = &Request::parse(headers, worker.sidecar.state_header.as_bytes());
+        match direction(host, worker) {
+            Some(Direction::Inbound) => {
+                let services = services(host, worker, &mut self.services);
+                Ok(inbound::on_request(host, worker, (&mut self.requests, stream), (headers, request), services))
+            }
+            Some(Direction::Outbound) => {
+                outbound::on_request(host, worker, (&mut self.calls, stream), (headers, request), patience)
+            }
+            None => Ok(without_direction(host, worker, request)),
+        }
+    }
+
+    fn on_response(&mut self, host: &impl Host, stream: u32, event: Event) -> Flow {
+        match self.held.find(stream) {
+            // More of a response has come behind the part that waits.
+            Some(held) if held.event.is_some() => return Flow::Stop,
+            // Envoy has answered a call that never left.
+            Some(_) => self.held.remove(host, stream),
+            None => {}
+        }
+        let flow = self.response(host, stream, event, self.held.patience());
+        flow.unwrap_or_else(|wait| self.hold(host, stream, Some(event), wait))
+    }
+
+    fn response(&mut self, host: &impl Host, stream: u32, event: Event, patience: Patience) -> Result<Flow, Wait> {
+        let (worker, request, call) = (&mut self.worker, self.requests.get(stream), self.calls.get(stream));
+        let map = event.map().filter(|_| request.is_some() || call.is_some());
+        let headers = map.map_or(Headers(&[]), |map| read_headers(host, worker, map, &mut self.headers));
+        let then = match (request, call) {
+            (Some((row, bodies)), _) => inbound::on_response(host, worker, (row, bodies), (event, headers), patience),
+            (_, Some(call)) => outbound::on_response(host, worker, call, event, headers),
+            _ => Then::Keep(Flow::Continue),
+        };
+        match then {
+            Then::Keep(flow) => Ok(flow),
+            Then::Wait(wait) => Err(wait),
+            Then::Remove(flow) => {
+                self.requests.remove(stream).or_else(|| self.calls.remove(stream));
+                Ok(flow)
+            }
+        }
+    }
+}
+
+/// Asked for each stream, since one configuration may serve listeners of both directions.
+fn direction(host: &impl Host, worker: &mut Worker) -> Option<Direction> {
+    worker.sidecar.config.direction.or_else(|| {
+        host.property(Property::Direction, &mut worker.buffer);
+        match worker.buffer.first() {
+            Some(1) => Some(Direction::Inbound),
+            Some(2) => Some(Direction::Outbound),
+            _ => None,
+        }
+    })
+}
+
+/// Asked for each request too: each port has its own, and a Service can be made while the pod runs.
+fn services<'a>(
+    host: &impl Host,
+    worker: &mut Worker,
+    (services, listed): &'a mut (Option<Services>, Vec<u8>),
+) -> &'a Services {
+    let Worker { sidecar, reporter, buffer, .. } = worker;
+    if !sidecar.workload.is_configured {
+        host.property(Property::Services, buffer);
+        if buffer != listed {
+            core::mem::swap(buffer, listed);
+            *services = None;
+        }
+    }
+    services.get_or_insert_with(|| {
+        let services = Services::new(sidecar.rules, &sidecar.workload, listed);
+        reporter.serves(host, &services);
+        services
+    })
+}
+
+fn without_direction(host: &impl Host, worker: &mut Worker, request: &Request) -> Flow {
+    let (sidecar, report) = (&worker.sidecar, &mut worker.reporter.to(host));
+    report.loss(0, Loss::NoDirection, Call { api: ApiId::UNNAMED, authority: request.authority, ids: &request.ids() });
+    let subjects = 0..sidecar.rules.subjects().count();
+    if subjects.filter(|&subject| sidecar.refuses(subject, Objection::Inconclusive, report)).count() == 0 {
+        return Flow::Continue;
+    }
+    host.forbid(&[]);
+    Flow::Stop
+}

@@ -1,0 +1,157 @@
+//! The events of a call that this service makes.
+
+use super::body::{self, Marker};
+use super::progress::{Ends, Event, Progress, Then};
+use super::table::Table;
+use super::{Worker, context};
+use crate::filter::host::{Flow, HeaderMap, Host, Property};
+use crate::filter::http::{Headers, Ids, Request};
+use crate::filter::protocol::callee::Callee;
+use crate::filter::protocol::findings::{self, Call, Report};
+use crate::filter::protocol::receive::{End, Returned, read_state, receive};
+use crate::filter::protocol::send::{Branch, Out, Outgoing, send};
+use crate::filter::protocol::slots::Caller;
+use crate::filter::protocol::state::Told;
+use crate::filter::protocol::wait::{Patience, Wait};
+use crate::tables::ApiId;
+
+pub struct Row {
+    out: Out,
+    api: ApiId,
+    ids: Ids,
+    progress: Progress,
+}
+
+pub type Calls = Table<Row, Branch>;
+
+/// Fails, having changed nothing, if the call is to wait.
+pub fn on_request(
+    host: &impl Host,
+    worker: &mut Worker,
+    (calls, stream): (&mut Calls, u32),
+    (headers, request): (Headers, &Request),
+    patience: Patience,
+) -> Result<Flow, Wait> {
+    let Worker { sidecar, slots, reporter, buffer } = worker;
+    let report = &mut reporter.to(host);
+    let caller = match context::find_handle(sidecar, headers, request, report) {
+        Some(handle) => Caller::One(handle),
+        None if sidecar.config.by_request_id && !request.request_id.is_empty() => {
+            slots.visits.caller(host, request.request_id, host.now_millis())
+        }
+        None => Caller::Unwatched,
+    };
+    let rules = sidecar.rules;
+    let by_name = matches!(caller, Caller::Unwatched).then(|| Callee::new(sidecar, request, &[], || false));
+    let unconcerned = by_name.filter(|callee| !callee.is_announced(rules) && !rules.protects_external);
+    // The cluster is asked for before any header changes, since a change clears Envoy's cached route.
+    let callee = unconcerned.unwrap_or_else(|| {
+        host.property(Property::Cluster, buffer);
+        let cluster = crate::bytes::Fixed::<512>::of(buffer);
+        Callee::new(sidecar, request, &cluster, || {
+            host.property(Property::External, buffer);
+            buffer.first() == Some(&1)
+        })
+    });
+
+    let ids = request.ids();
+    let call = Call { api: callee.asked, authority: request.authority, ids: &ids };
+    let now = if unconcerned.is_some() { 0 } else { host.now_millis() };
+    let sent = send(
+        sidecar,
+        slots,
+        host,
+        &Outgoing { callee, caller, call, now, has_room: calls.has_room(), patience },
+        report,
+    )?;
+
+    let state_header = sidecar.state_header.as_bytes();
+    if request.state.is_present() {
+        host.remove_header(HeaderMap::Request, state_header);
+        report.event(findings::Event::BadState);
+    }
+    context::rewrite_carriers(host, sidecar, (headers, request), None, buffer);
+    if let Some(state) = &sent.state {
+        host.set_header(HeaderMap::Request, state_header, state);
+    }
+    if let Some(out) = sent.out {
+        calls.insert(stream, Row { out, api: callee.asked, ids, progress: Progress::default() }, &sent.branches);
+    }
+    if sent.refused {
+        host.forbid(&[]);
+    }
+    Ok(if sent.refused { Flow::Stop } else { Flow::Continue })
+}
+
+fn awaits_marker(branches: &[Branch]) -> bool {
+    branches.iter().any(|branch| matches!(branch.told, Some(Told::Streaming { .. })))
+}
+
+pub fn on_response(
+    host: &impl Host,
+    worker: &mut Worker,
+    (row, branches): (&mut Row, &mut [Branch]),
+    event: Event,
+    headers: Headers,
+) -> Then {
+    let Worker { sidecar, reporter, buffer, .. } = worker;
+    if let Some(map) = event.map() {
+        let reply = row.progress.read(host, sidecar, map, headers);
+        if let Some(text) = reply.state.value() {
+            read_state(sidecar, &row.out, text, branches, &mut reporter.to(host));
+        }
+        let ends = row.progress.ends(sidecar, row.api, event, reply.framing);
+        let is_waited_for = branches.iter().any(|branch| branch.watch.is_some()) && !row.out.refused;
+        if ends == Ends::InTrailers {
+            return Then::Keep(Flow::Continue);
+        }
+        if (ends == Ends::WithBody && is_waited_for)
+            || (awaits_marker(branches) && event == Event::Headers { is_last: false })
+        {
+            row.progress.start_stream(reply.framing);
+            // With a length, the application would have the whole response before this filter sees it end.
+            if reply.has_length {
+                host.remove_header(map, b"content-length");
+            }
+            return Then::Keep(Flow::Continue);
+        }
+    } else if let Event::Body { mut size, mut is_last } = event {
+        if !row.progress.streams {
+            return Then::Keep(Flow::Continue);
+        }
+        match awaits_marker(branches).then(|| body::take_marker(host, size, row.out.call, buffer)) {
+            Some(Marker::Partial) if !is_last => return Then::Keep(Flow::Stop),
+            Some(Marker::Taken(left)) => {
+                read_state(sidecar, &row.out, buffer, branches, &mut reporter.to(host));
+                (size, is_last) = (left, true);
+            }
+            _ => {}
+        }
+        let has_status = row.progress.scan(host, size, buffer);
+        if !is_last && (!has_status || awaits_marker(branches)) {
+            return Then::Keep(Flow::Continue);
+        }
+    }
+    let end = if row.progress.streams { End::Streamed } else { End::Answered };
+    if finish(host, worker, (row, branches), end) {
+        host.reset();
+        return Then::Remove(Flow::Stop);
+    }
+    Then::Remove(Flow::Continue)
+}
+
+/// The call has ended with no answer, or with only a part of it.
+pub fn on_delete(host: &impl Host, worker: &mut Worker, (row, branches): (&mut Row, &mut [Branch])) {
+    // Nothing but the end of a gRPC response says that it has succeeded.
+    if !row.progress.streams {
+        row.progress = Progress::default();
+    }
+    finish(host, worker, (row, branches), End::GivenUp);
+}
+
+fn finish(host: &impl Host, worker: &mut Worker, (row, branches): (&Row, &[Branch]), end: End) -> bool {
+    let Worker { sidecar, slots, reporter, .. } = worker;
+    let call = Call { api: row.api, authority: &[], ids: &row.ids };
+    let returned = Returned { out: row.out, branches, answer: row.progress.answer(sidecar), end, call };
+    receive(sidecar, slots, host, &returned, &mut reporter.to(host))
+}
