@@ -6,7 +6,7 @@ use super::handle::{Handle, Issue};
 use super::slots::record::{Head, Watched};
 use super::slots::{Attempt, Claim, Slots, Visit};
 use super::state::{CallId, RequestState};
-use super::{Objection, Sidecar, policy};
+use super::{Objection, Sidecar, name_key, policy};
 use crate::filter::host::SharedData;
 use crate::filter::http::Request;
 use crate::monitor::{Frame, Verdict};
@@ -168,7 +168,8 @@ fn claim(
     }
     let has_missed_one = !config.trusts_retries && head.attempt > earlier.unwrap_or(0).saturating_add(1);
     let (concerns, guarded) = concern(sidecar, framed);
-    let origin = Some(Issue { issuer: sidecar.workload.issuer, guarded });
+    let name_key = concerns.map_or(0, |index| name_key(policy(sidecar.rules, index.into())));
+    let origin = Some(Issue { issuer: sidecar.workload.issuer, name_key, guarded });
     (Some(Handle { slot, nonce: head.nonce, concerns, origin }), loss.or(has_missed_one.then_some(Loss::MissedAttempt)))
 }
 

@@ -5,7 +5,7 @@ use super::admit::Admitted;
 use super::arrival::{BODIES_PER_POLICY, Body, Role};
 use super::findings::{Call, Loss, Report};
 use super::slots::Slots;
-use super::slots::record::{Missed, Record};
+use super::slots::record::{Head, Missed, Record};
 use super::state::{ALL_OTHERS, ResponseState, Text, Told};
 use super::wait::{Patience, Wait};
 use super::{Objection, Sidecar, policy};
@@ -44,7 +44,8 @@ struct End {
 struct Closed {
     /// One for each body.
     ends: ArrayVec<End, { BODIES_PER_POLICY * MAX_POLICIES }>,
-    made_calls: bool,
+    /// `None` if the record was gone.
+    head: Option<Head>,
 }
 
 /// Fails, having changed and reported nothing, if the answer is to wait.
@@ -62,9 +63,13 @@ pub fn answer(
         missing => {
             let loss = missing.filter(|_| answer.is_some()).map(|_| Loss::Timeout);
             let end = |body: &Body| settled(body).unwrap_or(End { ending: Ending::Lost, fault: None, loss });
-            Closed { ends: bodies.iter().map(end).collect(), made_calls: true }
+            Closed { ends: bodies.iter().map(end).collect(), head: None }
         }
     };
+
+    if let Some((handle, head)) = admitted.handle.zip(closed.head) {
+        slots.pool.settle(store, handle.slot, &head, head.deadline.saturating_sub(sidecar.config.run_timeout_millis));
+    }
 
     let mut answered = Answered { refused: false, state: None, verdicts: [None; MAX_POLICIES] };
     let mut state = ResponseState::default();
@@ -78,7 +83,11 @@ pub fn answer(
                 }
             }
             // A browser only asks whether it may send the request.
-            Role::Root(_) if admitted.is_preflight && !closed.made_calls && body.settled.is_none() => continue,
+            Role::Root(_)
+                if admitted.is_preflight && closed.head.is_some_and(|head| !head.called) && body.settled.is_none() =>
+            {
+                continue;
+            }
             Role::Root(site) => {
                 let (verdict, own_fault) =
                     policy(sidecar.rules, subject).finish_run(site, ending, answer.unwrap_or(Answer::UNKNOWN));
@@ -129,7 +138,7 @@ fn close(rules: &Rules, record: &mut Record, answering: Answering) -> Result<Clo
     let waiting = record.frames.iter().filter(|watched| answer.is_some() && watched.frame.calls_out() > 0);
     patience.check(record, waiting.fold(0, |set, watched| set | 1 << watched.policy), 1)?;
 
-    let mut closed = Closed { ends: ArrayVec::new(), made_calls: record.head.called };
+    let mut closed = Closed { ends: ArrayVec::new(), head: None };
     for body in bodies {
         let (index, policy) = (usize::from(body.policy), policy(rules, body.policy.into()));
         let watched = record.frames.iter_mut().find(|watched| watched.policy == index);
@@ -158,7 +167,8 @@ fn close(rules: &Rules, record: &mut Record, answering: Answering) -> Result<Clo
     let head = &mut record.head;
     (head.live, head.abandoned) = (false, answer.is_none());
     head.repeatable = !head.called && answer.is_some_and(Answer::is_err) && admitted.lost != Some(Loss::MissedAttempt);
-    Ok(closed)
+    head.succeeded = answer.is_some_and(|answer| !answer.is_err());
+    Ok(Closed { head: Some(*head), ..closed })
 }
 
 /// What is said with the headers of a response whose bodies go on.

@@ -19,6 +19,8 @@ pub struct Handle {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Issue {
     pub issuer: u32,
+    /// That of the policy that it concerns, whose index another build may not share.
+    pub name_key: u16,
     /// See [`crate::tables::Policy::guarded`].
     pub guarded: u64,
 }
@@ -38,18 +40,19 @@ impl Handle {
         let (version, slot, nonce, concerns) = (bytes.u8()?, bytes.u32()?, bytes.u64()?, bytes.u8()?);
         let origin = match version {
             1 => None,
-            2 => Some(Issue { issuer: bytes.u32()?, guarded: bytes.u64()? }),
+            2 => Some(Issue { issuer: bytes.u32()?, name_key: bytes.u16()?, guarded: bytes.u64()? }),
             _ => return None,
         };
         bytes.0.is_empty().then_some(Self { slot, nonce, concerns: (concerns != u8::MAX).then_some(concerns), origin })
     }
 
-    pub fn to_text(self) -> Fixed<35> {
+    pub fn to_text(self) -> Fixed<38> {
         let [_, fields @ ..] = self.to_short_bytes();
-        let mut bytes = Fixed::<26>::of(&[1 + u8::from(self.origin.is_some())]);
+        let mut bytes = Fixed::<28>::of(&[1 + u8::from(self.origin.is_some())]);
         bytes.push(&fields);
-        if let Some(Issue { issuer, guarded }) = self.origin {
+        if let Some(Issue { issuer, name_key, guarded }) = self.origin {
             bytes.push(&issuer.to_le_bytes());
+            bytes.push(&name_key.to_le_bytes());
             bytes.push(&guarded.to_le_bytes());
         }
         let mut text = Fixed::default();
@@ -71,8 +74,8 @@ mod tests {
     #[test]
     fn each_version_keeps_its_bytes() {
         let first = Handle { slot: 5, nonce: 7, concerns: Some(0), origin: None };
-        let second = Handle { origin: Some(Issue { issuer: 9, guarded: 1 << 63 }), ..first };
-        for (handle, text) in [(first, "AQUAAAAHAAAAAAAAAAA"), (second, "AgUAAAAHAAAAAAAAAAAJAAAAAAAAAAAAAIA")] {
+        let second = Handle { origin: Some(Issue { issuer: 9, name_key: 0, guarded: 1 << 63 }), ..first };
+        for (handle, text) in [(first, "AQUAAAAHAAAAAAAAAAA"), (second, "AgUAAAAHAAAAAAAAAAAJAAAAAAAAAAAAAAAAgA")] {
             assert_eq!((&*handle.to_text(), Handle::parse(text.as_bytes())), (text.as_bytes(), Some(handle)));
         }
     }

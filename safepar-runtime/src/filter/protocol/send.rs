@@ -7,7 +7,7 @@ use super::slots::record::{Record, Watched};
 use super::slots::{Caller, Miss, Slots};
 use super::state::{self, CallId, Entry, RequestState, Route, Text, Told};
 use super::wait::{Patience, Wait};
-use super::{Objection, Sidecar, name_key, policy};
+use super::{Objection, Sidecar, name_key, policy, policy_by_name};
 use crate::filter::host::SharedData;
 use crate::monitor::{Ban, Fault, Kind, Origin, Step, Taken, Ticket, Verdict, Watch};
 use crate::numbering::{Id, Numbering};
@@ -92,9 +92,8 @@ pub fn send(
             Err(miss) => sent.refused = without_record(sidecar, handle, miss, outgoing, report),
         },
         Caller::Ambiguous { concerned, with_stranger } => {
-            let enforced = (0..rules.policies.len()).find(|&policy| sidecar.config.enforces(policy));
             let objection = if with_stranger { Objection::Blind } else { Objection::Inconclusive };
-            sent.refused = concerned && sidecar.refuses(enforced.unwrap_or(0), objection, report);
+            sent.refused = concerned && sidecar.refuses(any_policy(sidecar), objection, report);
         }
         Caller::Unwatched => without_context(rules, callee, report),
     }
@@ -176,6 +175,11 @@ fn taken(watch: Watch) -> Taken {
     Taken { entry: watch.entry, site: watch.ticket.site, named: watch.vouches }
 }
 
+/// To answer for a call whose own policy is not known: an enforced one if there is one.
+fn any_policy(sidecar: &Sidecar) -> usize {
+    (0..sidecar.rules.policies.len()).find(|&policy| sidecar.config.enforces(policy)).unwrap_or(0)
+}
+
 fn without_context(rules: &Rules, callee: Callee, report: &mut impl Report) {
     if rules.api(callee.asked).is_some() {
         report.event(Event::WithoutContext);
@@ -191,9 +195,10 @@ fn without_record(
     report: &mut impl Report,
 ) -> bool {
     let (rules, callee) = (sidecar.rules, outgoing.callee);
-    let Some(policy) = handle.concerns.map(|policy| usize::from(policy).min(rules.policies.len().saturating_sub(1)))
-    else {
-        return false;
+    let Some(index) = handle.concerns.map(usize::from) else { return false };
+    let policy = match handle.origin {
+        Some(origin) => policy_by_name(rules, origin.name_key).unwrap_or_else(|| any_policy(sidecar)),
+        None => index.min(rules.policies.len().saturating_sub(1)),
     };
     let (loss, objection) = match (miss, handle.origin) {
         (Miss::Foreign, _) => (Loss::OtherVersion, Objection::Inconclusive),

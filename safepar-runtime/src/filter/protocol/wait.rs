@@ -27,7 +27,8 @@ impl Patience {
         if policies == 0 || !self.may_wait || !record.counts_given_up() {
             return Ok(());
         }
-        Err(self.so_far.unwrap_or(Wait { policies, calls, given_up: record.given_up }))
+        // A call that was given up does not excuse the overlap with another.
+        Err(Wait { policies, calls, given_up: record.given_up })
     }
 
     /// The calls that were out when the event came, unless they may have been given up by then.

@@ -15,7 +15,7 @@ pub struct Held {
     pub stream: u32,
     /// `None` is the request.
     pub event: Option<Event>,
-    wait: Wait,
+    pub wait: Wait,
     until: u64,
 }
 

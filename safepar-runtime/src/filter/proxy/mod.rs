@@ -137,7 +137,10 @@ impl Filter {
             };
             match flow {
                 Ok(_) => self.held.remove(host, held.stream),
-                Err(_) => still_held += 1,
+                Err(wait) => {
+                    self.held.find(held.stream).into_iter().for_each(|held| held.wait = wait);
+                    still_held += 1;
+                }
             }
             if flow == Ok(Flow::Continue) {
                 host.resume(map);

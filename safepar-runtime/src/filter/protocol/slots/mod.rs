@@ -1,6 +1,7 @@
 //! What the workers of one sidecar share.
 
 mod cells;
+mod notes;
 mod pool;
 pub mod record;
 mod visits;

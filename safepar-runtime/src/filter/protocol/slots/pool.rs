@@ -1,9 +1,11 @@
 //! The fixed pool of slots in which a request and the calls it makes meet, whichever workers they land on.
 //!
-//! A call's slot follows from its id, so a second request with the same state finds the record of the first.
+//! A call's slot follows from its id, so a second request with the same state finds the record of the first, or a
+//! [note](super::notes) of it.
 
 use super::cells::Cells;
-use super::record::{Head, MAX_RECORD_BYTES, Record, Watched};
+use super::notes::{Note, Notes};
+use super::record::{self, Head, MAX_RECORD_BYTES, Record, Watched};
 use crate::filter::host::SharedData;
 use crate::filter::protocol::handle::Handle;
 use crate::filter::protocol::state::CallId;
@@ -14,6 +16,8 @@ use core::ops::Range;
 const MAX_PROBES: u32 = 128;
 /// Slots tried for a free one, once one has been seen that would give way.
 const SPARING_PROBES: usize = 16;
+/// How long a call that has succeeded is remembered: Envoy retries one only if the answer is lost on its way.
+const SUCCESS_MILLIS: u64 = 2000;
 /// The reserve is as large as the pool, and at least this.
 const MIN_RESERVE: u32 = 1024;
 
@@ -70,10 +74,20 @@ fn probes(call: CallId, among: Range<u32>) -> impl Iterator<Item = u32> {
     (0..count.min(MAX_PROBES)).map(move |probe| among.start + (first + probe) % count)
 }
 
+/// The slots that a claim will take. That of an earlier attempt at its call is always among them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Takes {
+    Own,
+    Free,
+    Yielding,
+}
+
 /// What one slot has to offer.
 enum Offer {
     Settled(Claim),
     Taken,
+    /// It is the call's home, and says where an earlier attempt is.
+    Noted(Note),
     /// Its request has been abandoned, or has passed its deadline, which is this.
     GivesWay(u64),
 }
@@ -108,46 +122,95 @@ impl Pool {
         self.search(store, self.slots..self.slots + self.slots.max(MIN_RESERVE), attempt, now)
     }
 
+    fn home(&self, call: CallId) -> u32 {
+        probes(call, 0..self.slots).next().unwrap_or(0)
+    }
+
     fn search(&mut self, store: &impl SharedData, among: Range<u32>, attempt: Attempt, now: u64) -> Claim {
+        let (head, home) = (self.record.head, self.home(self.record.head.call));
         let mut yielding = arrayvec::ArrayVec::<(u64, u32), SPARING_PROBES>::new();
-        let mut spared = 0;
-        for slot in probes(self.record.head.call, among) {
-            match self.try_slot(store, slot, attempt, now, false) {
-                Offer::Settled(claim) => return claim,
+        let (mut spared, mut claim) = (0, Claim::Full);
+        for slot in probes(head.call, among) {
+            let mut offer = self.try_slot(store, slot, (attempt, now), Takes::Free);
+            if let Offer::Noted(note) = offer {
+                offer = match self.try_slot(store, note.slot, (attempt, now), Takes::Own) {
+                    Offer::Taken if note.has_effects => Offer::Settled(Claim::Repeated),
+                    Offer::Taken => {
+                        self.edit_notes(store, home, now, |notes| notes.remove(head.call));
+                        self.try_slot(store, slot, (attempt, now), Takes::Free)
+                    }
+                    offer => offer,
+                };
+            }
+            match offer {
+                Offer::Settled(settled) => claim = settled,
                 Offer::GivesWay(deadline) => _ = yielding.try_push((deadline, slot)),
-                Offer::Taken => {}
+                Offer::Taken | Offer::Noted(_) => {}
             }
             spared += usize::from(!yielding.is_empty());
-            if spared == SPARING_PROBES {
+            if claim != Claim::Full || spared == SPARING_PROBES {
                 break;
             }
         }
         // The oldest is the least likely to make another call.
-        while let Some((oldest, _)) = yielding.iter().enumerate().min_by_key(|(_, candidate)| **candidate)
+        while claim == Claim::Full
+            && let Some((oldest, _)) = yielding.iter().enumerate().min_by_key(|(_, candidate)| **candidate)
             && let Some((_, slot)) = yielding.swap_pop(oldest)
         {
-            if let Offer::Settled(claim) = self.try_slot(store, slot, attempt, now, true) {
-                return claim;
+            if let Offer::Settled(settled) = self.try_slot(store, slot, (attempt, now), Takes::Yielding) {
+                claim = settled;
             }
         }
-        Claim::Full
+        if let Claim::Slot { slot, .. } = claim
+            && head.is_call
+            && slot != home
+        {
+            let note = Note { call: head.call, slot, has_effects: true, until: head.deadline };
+            self.edit_notes(store, home, now, |notes| notes.insert(note));
+        }
+        claim
     }
 
-    fn try_slot(&mut self, store: &impl SharedData, slot: u32, attempt: Attempt, now: u64, insists: bool) -> Offer {
-        let offer = self.cells.update(store, slot, |old, new| {
-            let old = Head::decode(old).unwrap_or_default();
-            let is_retry = old.call == self.record.head.call;
+    fn try_slot(&mut self, store: &impl SharedData, slot: u32, (attempt, now): (Attempt, u64), takes: Takes) -> Offer {
+        let (call, slots) = (self.record.head.call, self.slots);
+        let offer = self.cells.update(store, slot, |bytes, new| {
+            let old = Head::decode(bytes).unwrap_or_default();
+            let mut notes = Notes::decode(record::notes_of(bytes).unwrap_or_default(), now);
+            let is_retry = old.call == call;
             match (old.live, old.abandoned, old.deadline >= now) {
                 _ if is_retry && !attempt.may_follow(&old) => return Offer::Settled(Claim::Repeated),
                 _ if is_retry => {}
+                _ if takes == Takes::Own => return Offer::Taken,
+                _ if let Some(note) = notes.find(call) => return Offer::Noted(note),
                 (true, _, true) => return Offer::Taken,
-                (true, _, false) | (_, true, true) if !insists => return Offer::GivesWay(old.deadline),
+                (true, _, false) | (_, true, true) if takes == Takes::Free => return Offer::GivesWay(old.deadline),
+                _ if old.is_call && old.called && probes(old.call, 0..slots).next() == Some(slot) => {
+                    let until = if old.succeeded { now + SUCCESS_MILLIS } else { old.deadline };
+                    notes.insert(Note { call: old.call, slot, has_effects: true, until });
+                }
                 _ => {}
             }
-            self.record.encode(self.rules, new);
+            self.record.encode(self.rules, |new| notes.encode(new), new);
             Offer::Settled(Claim::Slot { slot, reclaimed: old.live, earlier: is_retry.then_some(old.attempt) })
         });
         offer.unwrap_or(Offer::Taken)
+    }
+
+    fn edit_notes(&mut self, store: &impl SharedData, slot: u32, now: u64, edit: impl Fn(&mut Notes)) {
+        self.cells.update(store, slot, |old, new| {
+            let mut notes = Notes::decode(record::notes_of(old).unwrap_or_default(), now);
+            edit(&mut notes);
+            record::replace_notes(old, &notes, new);
+        });
+    }
+
+    /// Brings the note of a call up to date, once it has been answered. `started` is when it came.
+    pub fn settle(&mut self, store: &impl SharedData, slot: u32, head: &Head, started: u64) {
+        let home = self.home(head.call);
+        if head.is_call && slot != home && !head.abandoned && (head.succeeded || !head.called) {
+            let note = Note { call: head.call, slot, has_effects: head.called, until: started + SUCCESS_MILLIS };
+            self.edit_notes(store, home, 0, |notes| notes.insert(note));
+        }
     }
 
     /// Changes a request's record atomically. `change` runs again if another worker got there first. If it fails,
@@ -164,7 +227,8 @@ impl Pool {
                 Head { spoilt: true, called: true, ..head }.replace_in(old, new);
                 return Err(Miss::Foreign);
             }
-            Ok(change(&mut self.record).inspect(|_| self.record.encode(self.rules, new)))
+            let keep_notes = |new: &mut Vec<u8>| new.extend_from_slice(record::notes_of(old).unwrap_or_default());
+            Ok(change(&mut self.record).inspect(|_| self.record.encode(self.rules, keep_notes, new)))
         });
         result.unwrap_or(Err(Miss::Gone))
     }

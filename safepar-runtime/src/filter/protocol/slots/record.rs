@@ -1,5 +1,6 @@
 //! A slot's record. `docs/formats.md` has the layout.
 
+use super::notes::{MAX_NOTES_BYTES, Notes};
 use crate::bytes::Reader;
 use crate::filter::protocol::state::CallId;
 use crate::filter::protocol::{name_key, policy, policy_by_fingerprint, policy_by_name};
@@ -11,7 +12,7 @@ const VERSION: u8 = 2;
 const HEAD_BYTES: usize = 25;
 const PART_HEAD_BYTES: usize = 9;
 const PARTS_BYTES: usize = MAX_POLICIES * (PART_HEAD_BYTES + MAX_FRAME_BYTES);
-pub const MAX_RECORD_BYTES: usize = HEAD_BYTES + 2 + PARTS_BYTES;
+pub const MAX_RECORD_BYTES: usize = HEAD_BYTES + MAX_NOTES_BYTES + 1 + PARTS_BYTES;
 
 /// A part's flags. A filter that cannot read a frame says so there, when it sees a call of that request.
 const STRICT: u8 = 1;
@@ -33,6 +34,8 @@ pub struct Head {
     pub abandoned: bool,
     /// It came with state, which a retry would bring again.
     pub is_call: bool,
+    /// Its answer was `ok`, so a retry is unlikely.
+    pub succeeded: bool,
     pub attempt: u8,
     pub nonce: u64,
     pub call: CallId,
@@ -44,13 +47,15 @@ impl Head {
     pub fn decode(record: &[u8]) -> Option<Self> {
         let mut bytes = Reader(record);
         let [_version, flags, attempt] = bytes.array()?;
-        let [live, spoilt, called, repeatable, abandoned, is_call] = [1, 2, 4, 8, 16, 32].map(|bit| flags & bit != 0);
+        let [live, spoilt, called, repeatable, abandoned, is_call, succeeded] =
+            [1, 2, 4, 8, 16, 32, 64].map(|bit| flags & bit != 0);
         let (nonce, call, deadline) = (bytes.u64()?, bytes.array()?, bytes.u64()?);
-        Some(Self { live, spoilt, called, repeatable, abandoned, is_call, attempt, nonce, call, deadline })
+        Some(Self { live, spoilt, called, repeatable, abandoned, is_call, succeeded, attempt, nonce, call, deadline })
     }
 
     fn encode(&self, version: u8, into: &mut Vec<u8>) {
-        let flags = [self.is_call, self.abandoned, self.repeatable, self.called, self.spoilt, self.live];
+        let flags =
+            [self.succeeded, self.is_call, self.abandoned, self.repeatable, self.called, self.spoilt, self.live];
         into.extend_from_slice(&[
             version,
             flags.iter().fold(0, |bits, &flag| bits << 1 | u8::from(flag)),
@@ -70,6 +75,20 @@ impl Head {
     /// Its application may make calls that are not late.
     pub fn is_at_work(&self) -> bool {
         self.live || self.abandoned
+    }
+}
+
+/// The bytes of a record's notes. Other versions have none.
+pub fn notes_of(record: &[u8]) -> Option<&[u8]> {
+    Notes::take(&mut Reader(record.get(HEAD_BYTES..).filter(|_| record.first() == Some(&VERSION))?))
+}
+
+/// Writes `record` with other notes, or nothing if it has no place for any.
+pub fn replace_notes(record: &[u8], notes: &Notes, into: &mut Vec<u8>) {
+    if let Some((old, (head, rest))) = notes_of(record).zip(record.split_at_checked(HEAD_BYTES)) {
+        into.extend_from_slice(head);
+        notes.encode(into);
+        into.extend_from_slice(rest.get(old.len()..).unwrap_or_default());
     }
 }
 
@@ -124,7 +143,7 @@ impl Record {
         let mut bytes = Reader(record.get(HEAD_BYTES..)?);
         match *record.first()? {
             1 => self.numbering = Numbering::Own,
-            VERSION => self.given_up = bytes.u8()?,
+            VERSION => self.given_up = Notes::take(&mut bytes).and(bytes.u8())?,
             _ => return None,
         }
         while let start @ [_, ..] = bytes.0 {
@@ -155,10 +174,14 @@ impl Record {
         Some(())
     }
 
-    pub fn encode(&self, rules: &Rules, into: &mut Vec<u8>) {
+    /// The notes belong to the slot and not to the request, so `write_notes` adds them.
+    pub fn encode(&self, rules: &Rules, write_notes: impl FnOnce(&mut Vec<u8>), into: &mut Vec<u8>) {
         let is_stable = self.numbering == Numbering::Stable;
         self.head.encode(if is_stable { VERSION } else { 1 }, into);
-        into.extend(is_stable.then_some(self.given_up));
+        if is_stable {
+            write_notes(into);
+            into.push(self.given_up);
+        }
         for watched in &self.frames {
             let policy = policy(rules, watched.policy);
             into.extend_from_slice(&self.numbering.fingerprint(policy).to_le_bytes());
@@ -230,8 +253,24 @@ mod tests {
         record.decode(&RULES, RECORD_V1).unwrap();
         let [Watched { strict: true, frame, .. }] = &record.frames[..] else { panic!() };
         assert!(record.head == head && frame.is_lost() && frame.most_idle() == 6);
-        record.encode(&RULES, &mut bytes);
+        record.encode(&RULES, |_| {}, &mut bytes);
         assert_eq!(bytes, RECORD_V1);
+    }
+
+    #[test]
+    fn version_2_keeps_its_bytes_and_the_parts_of_policies_that_a_build_lacks() {
+        let note = b"\x01ghijkl\x04\0\0\0\x01\x0a\0\0\0\0\0\0\0";
+        let part = b"\x09\x08\x07\x06\x34\x12\x01\x09\0\0\x02\0\0\xff\0\0\0\0";
+        let released = [&[2], &RECORD_V1[1..HEAD_BYTES], note, &[3], part].concat();
+        let (mut record, mut bytes) = (Record::with_room_for(&RULES), Vec::new());
+        record.decode(&RULES, &released).unwrap();
+        let notes = Notes::decode(notes_of(&released).unwrap(), 10);
+        assert_eq!(
+            (record.given_up, notes.find(*b"ghijkl").map(|note| (note.slot, note.has_effects))),
+            (3, Some((4, true)))
+        );
+        record.encode(&RULES, |into| notes.encode(into), &mut bytes);
+        assert_eq!(bytes, released);
     }
 
     #[test]
