@@ -144,12 +144,3 @@ fn a_call_that_leads_only_to_never_is_the_fault() {
     );
     assert_verdicts("policy p = r | a { never };", &[("a", "unexpected_call: no such call")]);
 }
-
-#[test]
-fn a_fingerprint_follows_meaning_and_not_spelling() {
-    let fingerprint = |source: &str| compiled(source).rules.policies[0].fingerprint;
-    let plain = fingerprint("api r, a; policy p = r { a* };");
-    assert_eq!(plain, fingerprint("api r, a;\nlet x = a; /// Docs.\npolicy p = r { x* }; policy q = a;"));
-    assert_ne!(plain, fingerprint("api r, a; policy p = r { a+ };"));
-    assert_ne!(plain, fingerprint("api r; api a { method: GET } policy p = r { a* };"));
-}

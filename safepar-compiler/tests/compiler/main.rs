@@ -1,5 +1,6 @@
 mod conformance;
 mod diff;
+mod fingerprints;
 mod generate;
 mod language;
 mod limits;
