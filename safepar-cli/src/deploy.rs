@@ -1,14 +1,20 @@
 //! `safepar deploy` and `safepar key`.
 
-use crate::output::note;
+use crate::output::{UNSURE, note, paint};
 use crate::policy::{Crate, read_text};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::prelude::*;
 use clap::ValueEnum;
+use safepar_compiler::diagnostic::nearest;
 use safepar_mesh::config::wasm_filter;
+use safepar_runtime::tables::{Api, Rules};
 use serde_json::{Value, json};
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::path::PathBuf;
+
+/// The first whose proxy is Envoy 1.36, the oldest that the filter is tested in.
+const OLDEST_ISTIO: &str = "1.28";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Mode {
@@ -32,7 +38,7 @@ impl Mode {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Resource {
-    /// Any supported Istio
+    /// Istio 1.28 and later
     WasmPlugin,
     /// Istio 1.30 and later
     TrafficExtension,
@@ -43,8 +49,9 @@ pub struct Settings {
     /// A policy crate's folder
     #[arg(value_name = "CRATE")]
     folder: PathBuf,
-    #[arg(long, value_enum, default_value = "audit")]
-    mode: Mode,
+    /// `audit` only reports, and `enforce` also refuses. For one policy: `--mode enforce,new_policy=audit`
+    #[arg(long, value_name = "[POLICY=]MODE", value_delimiter = ',', value_parser = parse_mode, default_value = "audit")]
+    mode: Vec<(Option<String>, Mode)>,
     /// Keys from `safepar key`, one on each line. The first signs, and any verifies. They appear in the output
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
@@ -65,6 +72,9 @@ pub enum Target {
         /// The namespace whose sidecars get the filter; Istio's root namespace means all [default: kubectl's]
         #[arg(short, long)]
         namespace: Option<String>,
+        /// Istio's root namespace
+        #[arg(long, value_name = "NAMESPACE", default_value = "istio-system")]
+        root_namespace: String,
         #[arg(long, value_enum, default_value = "wasm-plugin")]
         kind: Resource,
     },
@@ -72,9 +82,9 @@ pub enum Target {
     Envoy {
         #[command(flatten)]
         settings: Settings,
-        /// The service behind this Envoy [default: the one that runs start at]
-        #[arg(long)]
-        service: Option<String>,
+        /// The service behind this Envoy, or several with commas [default: the one that runs start at]
+        #[arg(long, value_delimiter = ',')]
+        service: Vec<String>,
         /// Where this Envoy finds the module [default: build it, and give its path here]
         #[arg(long, value_name = "PATH")]
         module: Option<PathBuf>,
@@ -87,10 +97,35 @@ pub fn new_key() -> Result<String> {
     Ok(BASE64_URL_SAFE_NO_PAD.encode(key))
 }
 
+fn parse_mode(text: &str) -> Result<(Option<String>, Mode), String> {
+    let (policy, mode) = text.split_once('=').map_or((None, text), |(policy, mode)| (Some(policy), mode));
+    let mode = Mode::from_str(mode, false).map_err(|_| "a mode is `audit` or `enforce`")?;
+    Ok((policy.filter(|&policy| policy != "*").map(str::to_owned), mode))
+}
+
 impl Settings {
+    fn strictest_mode(&self) -> Mode {
+        if self.mode.iter().any(|(_, mode)| *mode == Mode::Enforce) { Mode::Enforce } else { Mode::Audit }
+    }
+
+    /// A sidecar only warns of a name that it does not know, so a slip must be caught here.
+    fn modes(&self, rules: &Rules) -> Result<Value> {
+        let mut modes = serde_json::Map::new();
+        for (policy, mode) in &self.mode {
+            if let Some(name) = policy.as_deref().filter(|&name| rules.subjects().all(|known| known != name)) {
+                let known = || format!("the policies are {}", rules.subjects().collect::<Vec<_>>().join(", "));
+                let help = nearest(name, rules.subjects()).map_or_else(known, |near| format!("did you mean `{near}`?"));
+                bail!("`--mode` names `{name}`, which is no policy of this crate: {help}");
+            }
+            let name = policy.as_deref().unwrap_or("*");
+            ensure!(modes.insert(name.to_owned(), mode.name().into()).is_none(), "`--mode` gives `{name}` two modes");
+        }
+        Ok(modes.get("*").filter(|_| modes.len() == 1).cloned().unwrap_or(modes.into()))
+    }
+
     /// The plugin configuration, but for its direction.
-    fn configuration(&self) -> Result<Value> {
-        let mut configuration = json!({ "mode": self.mode.name() });
+    fn configuration(&self, rules: &Rules) -> Result<Value> {
+        let mut configuration = json!({ "mode": self.modes(rules)? });
         match &self.key_file {
             Some(path) => {
                 let keys: Vec<_> =
@@ -98,7 +133,7 @@ impl Settings {
                 ensure!(!keys.is_empty(), "{0} holds no key: make one with `safepar key > {0}`", path.display());
                 configuration["key"] = keys.into();
             }
-            None if self.mode == Mode::Enforce => bail!(
+            None if self.strictest_mode() == Mode::Enforce => bail!(
                 "`enforce` needs a key: make one with `safepar key > safepar.key`, and pass `--key-file safepar.key`"
             ),
             None => {}
@@ -116,16 +151,43 @@ fn with_direction(configuration: &Value, direction: &str) -> Value {
     configuration
 }
 
+fn warn_of_bare_names(rules: &Rules) {
+    let is_bare = |api: &&Api| api.namespace.is_none() && !api.external && !api.service.contains('.');
+    let services: BTreeSet<_> = rules.apis.iter().filter(is_bare).map(|api| api.service).collect();
+    if let Some(first) = services.first() {
+        note(format_args!(
+            "{}: this plugin is for the whole mesh, where a name without a namespace is that service in every \
+            namespace: {}\nhelp: give each its own, as in `service: \"{first}.shop\"`, or deploy to one namespace",
+            paint(UNSURE, "warning"),
+            Vec::from_iter(services.iter().copied()).join(", ")
+        ));
+    }
+}
+
 pub fn run(target: &Target, out: &mut dyn Write) -> Result<()> {
     let (Target::Istio { settings, .. } | Target::Envoy { settings, .. }) = target;
-    let (filter, mut configuration) = (Crate::load(&settings.folder)?, settings.configuration()?);
-    let failure_policy = settings.mode.failure_policy();
+    let filter = Crate::load(&settings.folder)?;
+    let mut configuration = settings.configuration(filter.program.rules)?;
+    let failure_policy = settings.strictest_mode().failure_policy();
     match target {
-        Target::Istio { image, namespace, kind, .. } => {
+        Target::Istio { image, namespace, root_namespace, kind, .. } => {
             let url = image.clone().unwrap_or_else(|| {
                 note("the image's URL is a placeholder: push the image from `safepar package`, and pass `--image`");
                 format!("oci://registry.example/{}:{}", filter.name.to_lowercase(), filter.version)
             });
+            if namespace.as_deref() == Some(root_namespace) {
+                warn_of_bare_names(filter.program.rules);
+            }
+            writeln!(
+                out,
+                "# For Istio {} or later.",
+                if *kind == Resource::WasmPlugin { OLDEST_ISTIO } else { "1.30" }
+            )?;
+            let consequence = match settings.strictest_mode() {
+                Mode::Audit => "runs without SafePar",
+                Mode::Enforce => "denies all HTTP, in both directions",
+            };
+            writeln!(out, "# A sidecar that cannot pull the image {consequence}.")?;
             writeln!(
                 out,
                 "# The phase STATS puts SafePar after authentication and authorisation, so what they refuse takes no slot."
@@ -147,9 +209,12 @@ pub fn run(target: &Target, out: &mut dyn Write) -> Result<()> {
         }
         Target::Envoy { service, module, .. } => {
             let root = filter.program.rules.apis.iter().find(|api| api.root_of != 0).map(|api| api.service);
-            let service =
-                service.as_deref().or(root).context("say which service this Envoy is in front of, with `--service`")?;
-            configuration["service"] = service.into();
+            let service = match &service[..] {
+                [] => json!(root.context("say which service this Envoy is in front of, with `--service`")?),
+                [only] => json!(only),
+                several => json!(several),
+            };
+            configuration["service"] = service.clone();
             let module = module.clone().map_or_else(|| filter.build(), Ok)?;
             let listener = |direction| {
                 wasm_filter(
@@ -159,7 +224,7 @@ pub fn run(target: &Target, out: &mut dyn Write) -> Result<()> {
                     failure_policy,
                 )
             };
-            writeln!(out, "# For the service {service:?}; every service needs its own, from --service.")?;
+            writeln!(out, "# For the service {service}; every service needs its own, from --service.")?;
             writeln!(
                 out,
                 "# Put each filter last before the router, in the http_filters of that direction's listener."

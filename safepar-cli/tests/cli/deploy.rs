@@ -83,3 +83,33 @@ fn the_image_is_the_same_each_time_and_skopeo_finds_the_module_in_it() -> Result
     assert!(std::fs::read(folder.path().join("plugin.wasm"))? == std::fs::read(filter("quorum")?)?);
     Ok(())
 }
+
+#[test]
+fn deploy_catches_a_slip_in_a_mode_and_warns_of_bare_names_in_the_whole_mesh() {
+    let folder = Folder::new();
+    folder.run("safepar key > key").succeeded();
+    let deploy = |flags: &str| folder.run(&format!("safepar deploy istio $FILTERS/vault --key-file key {flags}"));
+    let printed = deploy("--mode enforce,protect_vault=audit").succeeded();
+    for part in ["'*': enforce", "protect_vault: audit", "FAIL_RELOAD", "Istio 1.28 or later", "denies all HTTP"] {
+        assert!(printed.contains(part), "{part}\n{printed}");
+    }
+    let slip = deploy("--mode protect_valut=enforce");
+    assert!(slip.out.is_empty() && slip.err.contains("did you mean `protect_vault`?"), "{}", slip.err);
+    assert!(deploy("-n istio-system").err.contains("every namespace: billing, gateway, vault"));
+    assert!(!deploy("-n shop").err.contains("warning"));
+}
+
+#[test]
+fn diff_says_which_changes_need_steps_to_roll_out() {
+    let folder = Folder::new();
+    let steps = |new: &str| {
+        let old = "api a, b, c; policy p = a { b }; policy q = b { c };";
+        let printed = folder.run(&format!("echo '{old}' > old; echo '{new}' > new; safepar diff old new")).out;
+        printed
+            .lines()
+            .filter_map(|line| Some(line.strip_prefix("To roll out: `")?.split('`').next()?.to_owned()))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(steps("api d, c, b, a; policy r = d; policy q = b { c }; policy p = a { b };"), [""; 0]);
+    assert_eq!(steps("api a, b, c; protect c; policy p = a { b? }; policy q = b { c };"), ["p", "protect_c"]);
+}
