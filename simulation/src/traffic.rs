@@ -107,7 +107,8 @@ impl Request {
     /// Returns when all that it has set off is over.
     pub async fn play(self: &Rc<Self>, mesh: &Rc<Mesh>) {
         let mut headers = Headers::default().with(":method", if self.is_preflight { "OPTIONS" } else { "GET" });
-        headers = headers.with("access-control-request-method", "GET").with(":path", format!("/{}", self.plan.name(0)));
+        headers = headers.with("origin", "https://shop.example").with("access-control-request-method", "GET");
+        headers = headers.with(":path", format!("/{}", self.plan.name(0)));
         headers = match mesh.world.random(|random| random.usize(..16)) {
             odd @ 0..5 => headers.with("baggage", ODD_BAGGAGE[odd]),
             5 => headers.with("baggage", (0..64).map(|n| format!("k{n}=v,")).collect::<String>()),

@@ -88,7 +88,7 @@ pub(super) fn number<T: core::str::FromStr>(text: &[u8]) -> Option<T> {
 
 impl<'a> Request<'a> {
     pub fn parse(headers: Headers<'a>, state_name: &[u8]) -> Self {
-        let (mut request, mut asks_for_method) = (Self::default(), false);
+        let (mut request, mut has_origin, mut asks_for_method) = (Self::default(), false, false);
         for (name, value) in headers.pairs() {
             match name {
                 b":method" => request.method = value,
@@ -101,12 +101,13 @@ impl<'a> Request<'a> {
                 b"traceparent" => request.trace_id = value.get(3..35).unwrap_or_default(),
                 b"x-b3-traceid" if request.trace_id.is_empty() => request.trace_id = value,
                 b"x-envoy-attempt-count" => request.attempt = Some(number(value).unwrap_or(u8::MAX)),
+                b"origin" => has_origin = true,
                 b"access-control-request-method" => asks_for_method = true,
                 _ if name == state_name => request.state.add(value),
                 _ => {}
             }
         }
-        request.is_preflight = asks_for_method && request.method == b"OPTIONS";
+        request.is_preflight = has_origin && asks_for_method && request.method == b"OPTIONS";
         request
     }
 
