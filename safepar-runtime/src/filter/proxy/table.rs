@@ -18,12 +18,16 @@ pub struct Table<Row, Part> {
     free: usize,
 }
 
+/// A module has a gigabyte, for the tables of both directions and of the configurations that a reload replaces.
+const MAX_BYTES: usize = 128 << 20;
+
 const CHAINS: usize = 2048;
 
 impl<Row, Part: Copy> Table<Row, Part> {
     pub fn new(capacity: usize, parts_per_row: usize) -> Option<Self> {
         let mut table =
             Self { chains: vec![0; CHAINS], entries: Vec::new(), parts: Vec::new(), parts_per_row, free: 0 };
+        let capacity = capacity.min(MAX_BYTES / (size_of::<Entry<Row>>() + parts_per_row * size_of::<Part>()));
         table.entries.try_reserve_exact(capacity).ok()?;
         table.parts.try_reserve_exact(table.entries.capacity().checked_mul(parts_per_row)?).ok()?;
         Some(table)
