@@ -4,7 +4,7 @@ mod crossings;
 mod modules;
 
 pub use crossings::Crossings;
-pub use modules::{filter, fixture, fixture_crate, write_fixture};
+pub use modules::{filter, fixture, fixture_at, fixture_crate, write_fixture};
 
 use anyhow::{Result, ensure};
 use safepar_mesh::config::wasm_filter;
@@ -40,8 +40,12 @@ pub fn settings(mode: &str, more: Value) -> Value {
 pub fn safepar_filter(module: &Path, service: &str, direction: &str, settings: &Value) -> Value {
     let mut settings = settings.clone();
     settings["service"] = service.into();
-    let name = format!("{}-{direction}", module.parent().and_then(Path::file_name).unwrap_or_default().display());
-    wasm_filter(&name, module, &settings, "FAIL_CLOSED")
+    wasm_filter(&filter_name(module, direction), module, &settings, "FAIL_CLOSED")
+}
+
+/// The same for all versions of a fixture, so that one can be reloaded in place of another.
+fn filter_name(module: &Path, direction: &str) -> String {
+    format!("{}-{direction}", module.parent().and_then(Path::file_name).unwrap_or_default().display())
 }
 
 /// A service with one SafePar filter in each direction.
@@ -52,6 +56,32 @@ pub fn service(module: &Path, name: &str, settings: &Value) -> Service {
 /// `names` are separated by spaces.
 pub fn services(module: &Path, names: &str, settings: &Value) -> Vec<Service> {
     names.split(' ').map(|name| service(module, name, settings)).collect()
+}
+
+/// A workload with no `service` setting, as `safepar deploy istio` has it. `selected_by` is separated by spaces.
+pub fn workload(module: &Path, name: &str, selected_by: &str, settings: &Value) -> Service {
+    let filters = |direction: &str| vec![wasm_filter(&filter_name(module, direction), module, settings, "FAIL_CLOSED")];
+    Service { selected_by: selected_by.split(' ').map(str::to_owned).collect(), ..Service::new(name, filters) }
+}
+
+/// Makes callers try another replica when they cannot reach one, as Istio's routes do.
+pub fn retrying(mut service: Service, retry_on: &str) -> Service {
+    let policy = json!({
+        "retry_on": retry_on,
+        "num_retries": 2,
+        "retry_back_off": { "base_interval": "0.001s" },
+        "host_selection_retry_max_attempts": 20,
+        "retry_host_predicate": [{ "name": "previous_hosts", "typed_config": {
+            "@type": "type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate",
+        } }],
+    });
+    service.route.insert("retry_policy".to_owned(), policy);
+    service
+}
+
+/// Sidecars as Istio sets them up, in the namespace `shop`.
+pub fn istio() -> Options {
+    Options { istio_namespace: Some("shop".to_owned()), ..options() }
 }
 
 /// Two workers in each sidecar.

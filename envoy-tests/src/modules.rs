@@ -1,11 +1,12 @@
 //! Building modules.
 
 use crate::{RUSTC, module_target_dir, repository};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use safepar_mesh::tools;
 use std::fs::{self, File};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 /// The module of a crate in `filters/`.
 pub fn filter(name: &str) -> Result<PathBuf> {
@@ -14,19 +15,51 @@ pub fn filter(name: &str) -> Result<PathBuf> {
 
 /// The module of a crate with this name and these policies.
 pub fn fixture(name: &str, policies: &str) -> Result<PathBuf> {
-    fixture_crate(name, &format!("safepar_macros::safepar! {{ {policies} }}"))
+    fixture_crate(name, &source(policies))
+}
+
+/// The same, built with SafePar as it was at a commit.
+pub fn fixture_at(commit: &str, name: &str, policies: &str) -> Result<PathBuf> {
+    build_with(&release(commit)?, name, &source(policies))
+}
+
+fn source(policies: &str) -> String {
+    format!("safepar_macros::safepar! {{ {policies} }}")
+}
+
+/// A folder with the files of a commit.
+fn release(commit: &str) -> Result<PathBuf> {
+    let folder = module_target_dir().join("releases").join(commit);
+    let (archive, part) = (folder.with_extension("tar"), folder.with_extension("part"));
+    if !folder.exists() {
+        fs::create_dir_all(&part)?;
+        let git = Command::new("git").current_dir(repository()).args(["archive", commit, "-o"]).arg(&archive).status();
+        ensure!(
+            git.is_ok_and(|status| status.success()),
+            "cannot read commit {commit}: this test needs `git`, and a clone with its history (`git fetch --unshallow`)"
+        );
+        let tar = Command::new("tar").current_dir(&part).arg("-xf").arg(&archive).status()?;
+        ensure!(tar.success(), "cannot unpack {}", archive.display());
+        fs::remove_file(archive)?;
+        fs::rename(part, &folder)?;
+    }
+    Ok(folder)
 }
 
 /// Writes a crate like those in `filters/`. Returns its folder, and a lock on that.
 pub fn write_fixture(name: &str, source: &str) -> Result<(PathBuf, File)> {
-    let (folder, filters) = (module_target_dir().join("fixtures").join(name), repository().join("filters"));
+    write_with(repository(), name, source)
+}
+
+fn write_with(safepar: &Path, name: &str, source: &str) -> Result<(PathBuf, File)> {
+    let (folder, filters) = (module_target_dir().join("fixtures").join(name), safepar.join("filters"));
     fs::create_dir_all(folder.join("src"))?;
     let lock = File::create(folder.join("lock"))?;
     lock.lock()?;
     let workspace = fs::read_to_string(filters.join("Cargo.toml"))?;
     let profile = &workspace[workspace.find("[profile").context("the filters have a profile")?..];
     let package = fs::read_to_string(filters.join("quorum/Cargo.toml"))?.replace("quorum", name);
-    let manifest = format!("{}\n[workspace]\n{profile}", package.replace("../..", &repository().to_string_lossy()));
+    let manifest = format!("{}\n[workspace]\n{profile}", package.replace("../..", &safepar.to_string_lossy()));
     for (path, text) in [("Cargo.toml", manifest.as_str()), ("src/lib.rs", source)] {
         if fs::read_to_string(folder.join(path)).ok().as_deref() != Some(text) {
             fs::write(folder.join(path), text)?;
@@ -38,7 +71,11 @@ pub fn write_fixture(name: &str, source: &str) -> Result<(PathBuf, File)> {
 
 /// The module of a crate with this name and this `lib.rs`.
 pub fn fixture_crate(name: &str, source: &str) -> Result<PathBuf> {
-    let (folder, _lock) = write_fixture(name, source)?;
+    build_with(repository(), name, source)
+}
+
+fn build_with(safepar: &Path, name: &str, source: &str) -> Result<PathBuf> {
+    let (folder, _lock) = write_with(safepar, name, source)?;
     // Two versions of one crate build to one file, so each is copied out under a name of its own.
     let bytes = fs::read(tools::build(&folder, &RUSTC, Some(&module_target_dir()))?)?;
     let module = folder.join(format!("{:x}.wasm", BuildHasherDefault::<DefaultHasher>::new().hash_one(&bytes)));

@@ -11,6 +11,7 @@ use std::net::Ipv4Addr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use tokio::net::TcpStream;
+use tokio::sync::watch;
 
 #[derive(Clone)]
 struct Loopback(u16);
@@ -43,7 +44,22 @@ impl Client {
     }
 
     pub async fn fetch(self, request: hyper::Request<Full<Bytes>>) -> Result<Reply> {
-        let (head, body) = self.0.request(request).await?.into_parts();
-        Ok(Reply { status: head.status.as_u16(), headers: head.headers, body: body.collect().await?.to_bytes() })
+        self.fetch_showing(request, watch::Sender::default()).await
+    }
+
+    /// `progress` has the body so far, once the headers have come.
+    pub async fn fetch_showing(
+        self,
+        request: hyper::Request<Full<Bytes>>,
+        progress: watch::Sender<Option<Vec<u8>>>,
+    ) -> Result<Reply> {
+        let (head, mut body) = self.0.request(request).await?.into_parts();
+        progress.send_replace(Some(Vec::new()));
+        while let Some(frame) = body.frame().await {
+            let data = frame?.into_data().unwrap_or_default();
+            progress.send_modify(|body| body.get_or_insert_default().extend_from_slice(&data));
+        }
+        let body = progress.borrow().clone().unwrap_or_default();
+        Ok(Reply { status: head.status.as_u16(), headers: head.headers, body: body.into() })
     }
 }

@@ -1,12 +1,14 @@
 //! What a mesh is made of, and the Envoy configuration for it.
 
+use crate::routing::Routing;
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
 
 pub struct Options {
     pub envoy: PathBuf,
     pub workers: usize,
-    /// Sets the sidecars up as Istio does in this namespace: node metadata, cluster names, attempt counts.
+    /// Sets the sidecars up as Istio does in this namespace: node and cluster metadata, cluster names, attempt counts,
+    /// and the tag rules that cut metric names.
     pub istio_namespace: Option<String>,
     /// Delivers each filter by discovery, as Istio does, so that it can be reloaded.
     pub reloadable: bool,
@@ -14,6 +16,10 @@ pub struct Options {
     pub forwarded: Vec<&'static str>,
     /// Further arguments for Envoy.
     pub arguments: Vec<&'static str>,
+    /// Tried in order, before a host's own route.
+    pub routes: Vec<Route>,
+    /// The workload that any unknown host leads to, through a `PassthroughCluster`, as when its address is dialled.
+    pub passthrough: Option<String>,
 }
 
 impl Options {
@@ -25,13 +31,28 @@ impl Options {
             reloadable: false,
             forwarded: vec!["baggage"],
             arguments: Vec::new(),
+            routes: Vec::new(),
+            passthrough: None,
         }
     }
 }
 
+/// A rule of a VirtualService: calls of `host` whose path starts with `prefix` go to the Service `to`.
+#[derive(Clone)]
+pub struct Route {
+    pub host: &'static str,
+    pub prefix: &'static str,
+    pub to: &'static str,
+    /// Takes the place of `prefix`.
+    pub rewrite: &'static str,
+}
+
+/// One workload. In Istio, one with a dot in its name is outside the mesh, and known from a ServiceEntry.
 #[derive(Clone, Default)]
 pub struct Service {
     pub name: String,
+    /// The Services that select it, in place of one with its name. Workloads that share one are its replicas.
+    pub selected_by: Vec<String>,
     /// Envoy HTTP filters, before the router.
     pub inbound: Vec<Value>,
     pub outbound: Vec<Value>,
@@ -43,12 +64,18 @@ pub struct Service {
     pub aliases: Vec<String>,
     /// Further fields of the route to it, such as a `retry_policy`.
     pub route: serde_json::Map<String, Value>,
+    /// Further fields of the route from its sidecar to its application.
+    pub inbound_route: serde_json::Map<String, Value>,
 }
 
 impl Service {
     /// A service whose sidecar has the filters that `filters` gives for `"inbound"` and for `"outbound"`.
     pub fn new(name: &str, filters: impl Fn(&str) -> Vec<Value>) -> Self {
         Self { name: name.to_owned(), inbound: filters("inbound"), outbound: filters("outbound"), ..Self::default() }
+    }
+
+    pub(crate) fn names(&self) -> &[String] {
+        if self.selected_by.is_empty() { std::slice::from_ref(&self.name) } else { &self.selected_by }
     }
 }
 
@@ -77,23 +104,8 @@ pub struct Ports {
     pub application: u16,
 }
 
-fn address(port: u16) -> Value {
+pub(crate) fn address(port: u16) -> Value {
     json!({ "socket_address": { "address": "127.0.0.1", "port_value": port } })
-}
-
-const MANY: u32 = 20_000;
-
-fn cluster(name: &str, port: u16) -> Value {
-    json!({
-        "name": name,
-        "connect_timeout": "30s",
-        "load_assignment": { "cluster_name": name, "endpoints": [{ "lb_endpoints": [{ "endpoint": { "address": address(port) } }] }] },
-        "circuit_breakers": { "thresholds": [{ "max_connections": MANY, "max_pending_requests": MANY, "max_requests": MANY }] },
-        "typed_extension_protocol_options": { "envoy.extensions.upstreams.http.v3.HttpProtocolOptions": {
-            "@type": "type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions",
-            "use_downstream_protocol_config": { "http_protocol_options": {}, "http2_protocol_options": {} },
-        } },
-    })
 }
 
 pub(crate) fn discovery_file(folder: &Path, filter: &Value) -> (PathBuf, Value) {
@@ -139,42 +151,24 @@ pub(crate) fn bootstrap(
     (service, ports): (&Service, Ports),
     peers: &[(&Service, Ports)],
 ) -> Value {
-    let namespace = options.istio_namespace.as_deref();
-    let cluster_of = |peer: &Service| match namespace {
-        Some(_) if peer.name.contains('.') => format!("outbound|80||{}", peer.name),
-        Some(namespace) => format!("outbound|80|v1|{}.{namespace}.svc.cluster.local", peer.name),
-        None => peer.name.clone(),
-    };
-    let host = |domains: Vec<String>, cluster: &str, mut route: serde_json::Map<String, Value>| {
-        route.entry("timeout").or_insert("0s".into());
-        route.insert("cluster".to_owned(), cluster.into());
-        json!({ "name": cluster, "domains": domains, "routes": [{ "match": { "prefix": "/" }, "route": route }] })
-    };
-    let peer_host = |(peer, _): &(&Service, Ports)| {
-        let domains =
-            ["", ":*", ".*"].iter().map(|suffix| format!("{}{suffix}", peer.name)).chain(peer.aliases.clone());
-        let mut host = host(domains.collect(), &cluster_of(peer), peer.route.clone());
-        host["include_request_attempt_count"] = namespace.is_some().into();
-        host
-    };
-    const LOCAL: &str = "inbound|80||";
-    let metadata = namespace.map(|namespace| {
+    let routing = Routing::new(options, peers);
+    // The labels are the workload's, which need not be the name of any Service.
+    let metadata = options.istio_namespace.as_ref().map(|namespace| {
         let labels = json!({ "app": service.name, "version": "v1", "service.istio.io/canonical-name": service.name });
         json!({ "WORKLOAD_NAME": format!("{}-v1", service.name), "NAMESPACE": namespace, "LABELS": labels })
     });
-    let clusters = peers
-        .iter()
-        .map(|(peer, ports)| cluster(&cluster_of(peer), ports.inbound))
-        .chain([cluster(LOCAL, ports.application)]);
+    let tag = |name| json!({ "tag_name": name, "regex": format!(r"({name}\.(.+?)\.)") });
+    let tags = ["cache", "component", "wasm_filter"].map(tag);
     json!({
         "node": { "id": service.name, "cluster": service.name, "metadata": metadata },
         "admin": { "address": address(0) },
+        "stats_config": metadata.is_some().then(|| json!({ "use_all_default_tags": false, "stats_tags": tags })),
         "static_resources": {
             "listeners": [
-                listener(options, folder, "inbound", ports.inbound, &service.inbound, vec![host(vec!["*".to_owned()], LOCAL, Default::default())]),
-                listener(options, folder, "outbound", ports.outbound, &service.outbound, peers.iter().map(peer_host).collect()),
+                listener(options, folder, "inbound", ports.inbound, &service.inbound, routing.inbound_hosts(service)),
+                listener(options, folder, "outbound", ports.outbound, &service.outbound, routing.outbound_hosts()),
             ],
-            "clusters": clusters.collect::<Vec<_>>(),
+            "clusters": routing.clusters(service, ports),
         },
     })
 }

@@ -4,7 +4,7 @@
 use crate::client::Client;
 use crate::patiently;
 use anyhow::{Context, Result};
-use http_body_util::{BodyExt, Full};
+use http_body_util::{BodyExt, Either, Full, channel};
 use hyper::body::{Bytes, Incoming};
 use hyper::{HeaderMap, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -15,7 +15,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use tokio::net::TcpListener;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{JoinHandle, JoinSet};
 
 /// Tells a scripted service which call of a script a request is.
@@ -102,18 +102,47 @@ impl Reply {
     }
 }
 
+type Body = Either<Full<Bytes>, channel::Channel<Bytes>>;
+
+/// The body of an answer whose headers have gone. Dropping it ends the answer.
+pub struct Stream(channel::Sender<Bytes>);
+
+impl Stream {
+    pub async fn send(&mut self, data: impl AsRef<[u8]>) -> Result<()> {
+        let sending = self.0.send_data(Bytes::copy_from_slice(data.as_ref()));
+        patiently("room in a stream", sending).await?.context("the stream was reset")
+    }
+}
+
 /// A request as its service got it, not yet answered.
 pub struct Visit {
     pub service: String,
     pub headers: HeaderMap,
     pub body: Bytes,
-    respond: Option<oneshot::Sender<Reply>>,
+    respond: Option<oneshot::Sender<hyper::Response<Body>>>,
 }
 
 impl Visit {
     /// The visit can still make calls afterwards, as a service can.
     pub fn answer(&mut self, reply: impl Into<Reply>) {
-        self.respond.take().map(|respond| respond.send(reply.into()));
+        let reply = reply.into();
+        self.respond(Either::Left(Full::new(reply.body.clone())), reply);
+    }
+
+    /// Sends the reply's status and headers, and leaves the body to the caller.
+    pub fn stream(&mut self, reply: Reply) -> Stream {
+        let (sender, body) = channel::Channel::new(1);
+        self.respond(Either::Right(body), reply);
+        Stream(sender)
+    }
+
+    fn respond(&mut self, body: Body, head: Reply) {
+        // With no response the service fails, which is also what a status that HTTP lacks comes to.
+        if let (Some(respond), Ok(status)) = (self.respond.take(), head.status.try_into()) {
+            let mut response = hyper::Response::new(body);
+            (*response.status_mut(), *response.headers_mut()) = (status, head.headers);
+            respond.send(response).ok();
+        }
     }
 
     /// Waits until the sidecar has given the request up.
@@ -134,6 +163,7 @@ pub struct Exchange {
     registry: Arrivals,
     arrivals: mpsc::UnboundedReceiver<Visit>,
     task: JoinHandle<Result<Reply>>,
+    progress: watch::Receiver<Option<Vec<u8>>>,
     reply: Option<Reply>,
 }
 
@@ -160,10 +190,22 @@ impl Exchange {
         patiently("a request to arrive", first).await?
     }
 
-    pub async fn reply(mut self) -> Result<Reply> {
+    /// The body so far, once the headers and at least this much of it have come.
+    pub async fn received(&mut self, bytes: usize) -> Result<Vec<u8>> {
+        let enough = self.progress.wait_for(|body| body.as_ref().is_some_and(|body| body.len() >= bytes));
+        let body = patiently("part of an answer", enough).await?.context("the answer ended early")?;
+        Ok(body.clone().unwrap_or_default())
+    }
+
+    pub async fn reply(self) -> Result<Reply> {
+        self.ending().await?
+    }
+
+    /// The inner error is that of an answer that broke off, as after a reset.
+    pub async fn ending(mut self) -> Result<Result<Reply>> {
         match self.reply.take() {
-            Some(reply) => Ok(reply),
-            None => patiently("an answer", &mut self.task).await??,
+            Some(reply) => Ok(Ok(reply)),
+            None => Ok(patiently("an answer", &mut self.task).await??),
         }
     }
 }
@@ -213,11 +255,13 @@ impl Switchboard {
             .with_context(|| format!("cannot make a request to `{authority}`"))?;
         let (sender, arrivals) = mpsc::unbounded_channel();
         self.arrivals.lock().unwrap_or_else(PoisonError::into_inner).insert(id, sender);
+        let (shown, progress) = watch::channel(None);
         Ok(Exchange {
             id,
             registry: self.arrivals.clone(),
             arrivals,
-            task: tokio::spawn(client.fetch(message)),
+            task: tokio::spawn(client.fetch_showing(message, shown)),
+            progress,
             reply: None,
         })
     }
@@ -245,7 +289,7 @@ async fn hand_over(
     service: Arc<str>,
     arrivals: Arrivals,
     request: hyper::Request<Incoming>,
-) -> Result<hyper::Response<Full<Bytes>>> {
+) -> Result<hyper::Response<Body>> {
     let (head, body) = request.into_parts();
     let id: usize = head.headers.get(CALL_HEADER).context("no script sent this request")?.to_str()?.parse()?;
     let (respond, answer) = oneshot::channel();
@@ -256,8 +300,5 @@ async fn hand_over(
         respond: Some(respond),
     };
     arrivals.lock().unwrap_or_else(PoisonError::into_inner).get(&id).map(|sender| sender.send(visit).ok());
-    let reply = answer.await?;
-    let mut response = hyper::Response::builder().status(reply.status).body(Full::new(reply.body))?;
-    *response.headers_mut() = reply.headers;
-    Ok(response)
+    Ok(answer.await?)
 }

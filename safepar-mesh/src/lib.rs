@@ -17,12 +17,13 @@ mod exchange;
 mod mesh;
 mod play;
 mod process;
+mod routing;
 mod script;
 mod sidecar;
 pub mod tools;
 
-pub use config::{Options, Service};
-pub use exchange::{Exchange, Reply, Request, Visit};
+pub use config::{Options, Route, Service};
+pub use exchange::{Exchange, Reply, Request, Stream, Visit};
 pub use hyper::{HeaderMap, body::Bytes};
 pub use mesh::Mesh;
 pub use play::Played;

@@ -81,8 +81,8 @@ impl Mesh {
     pub fn send(&self, caller: Option<&Visit>, request: &Request) -> Result<Exchange> {
         let ports =
             |service: &str| self.ports.get(service).with_context(|| format!("the mesh has no service `{service}`"));
-        let port = match caller {
-            Some(caller) if self.sidecars.contains_key(&caller.service) => ports(&caller.service)?.outbound,
+        let port = match caller.map(|caller| ports(&caller.service)).transpose()? {
+            Some(own) if own.inbound != own.application => own.outbound,
             _ => ports(&request.service)?.inbound,
         };
         let context = caller.filter(|_| !request.drops_context).into_iter().flat_map(|caller| {

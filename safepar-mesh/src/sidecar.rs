@@ -105,6 +105,17 @@ impl Sidecar {
         Ok(text.lines().filter_map(parse).collect())
     }
 
+    /// The metrics with this in their names, as Prometheus gets them.
+    pub async fn prometheus(&self, part: &str) -> Result<String> {
+        self.ask("GET", &format!("/stats/prometheus?filter={part}")).await
+    }
+
+    /// The bytes that Envoy has taken from its heap, shared data included.
+    pub async fn heap_bytes(&self) -> Result<u64> {
+        let memory: Value = serde_json::from_str(&self.ask("GET", "/memory").await?)?;
+        Ok(memory["allocated"].as_str().context("Envoy does not report its heap")?.parse()?)
+    }
+
     /// Sets the level of one of Envoy's loggers.
     pub async fn set_log_level(&self, logger: &str, level: &str) -> Result<()> {
         self.ask("POST", &format!("/logging?{logger}={level}")).await.map(drop)
