@@ -68,23 +68,23 @@ async fn the_users_members_survive_repeated_headers_and_full_ones() -> Result<()
                 "z".repeat(bytes - bytes / 3 * 2 - 8)
             )
         };
-        // This filter's member takes 34 bytes and a comma.
+        let alone = mesh.play(&at("/chain", "front { mid { leaf } }")).await?;
+        let room = max_bytes - alone[0].arrived.as_ref().unwrap()[header].len() - ",".len();
         for (values, fits) in [
             (vec!["a=1;p=2".to_owned(), "b=2,c=3".to_owned()], true),
             (vec![members(max_members - 1)], true),
-            (vec![padded(max_bytes - 35)], true),
+            (vec![padded(room)], true),
             (vec![members(max_members)], false),
-            (vec![padded(max_bytes - 34)], false),
+            (vec![padded(room + 1)], false),
         ] {
             let mut script = at("/chain", "front { mid { leaf } }");
             script.calls[0].request =
                 values.iter().fold(front("/chain"), |request, value| request.header(header, value));
             let played = mesh.play(&script).await?;
-            assert_eq!(
-                summary(&script, &played),
-                if fits { "200 chain=accepted" } else { "403 chain=inconclusive" },
-                "{values:?}"
-            );
+            assert_eq!(summary(&script, &played), "200 chain=accepted", "{values:?}");
+            // A full header loses its last member.
+            let sent = values.join(",");
+            let kept = if fits { &sent } else { sent.rsplit_once(',').unwrap().0 };
             for headers in played.iter().map(|call| call.arrived.as_ref().unwrap()) {
                 let [value] =
                     headers.get_all(header).iter().map(|value| value.to_str().unwrap()).collect::<Vec<_>>()[..]
@@ -92,7 +92,7 @@ async fn the_users_members_survive_repeated_headers_and_full_ones() -> Result<()
                     panic!("{headers:?}")
                 };
                 let theirs: Vec<_> = value.split(',').filter(|member| !member.starts_with("safepar-")).collect();
-                assert_eq!(theirs.join(","), values.join(","));
+                assert_eq!(theirs.join(","), kept);
                 assert!(value.len() <= max_bytes && value.split(',').count() <= max_members);
             }
         }

@@ -19,10 +19,11 @@ fn with_third(script: &str) -> Script {
     Script::parse(script).with("third", |call| call.request.authority = Some("auth.third".to_owned()))
 }
 
-async fn assert_two_of_three_suffice(mesh: &Mesh) -> Result<()> {
+/// `with_one` is the verdict when only one of the other two approves.
+async fn assert_two_of_three_suffice(mesh: &Mesh, with_one: &str) -> Result<()> {
     for (script, expected) in [
         ("console { auth * 2 | third; run }", "200 quorum=accepted"),
-        ("console { auth | third; run }", "403 quorum=inconclusive !run"),
+        ("console { auth | third; run }", &format!("403 quorum={with_one} !run")),
         ("console { auth -> 403 | third; run }", "403 quorum=violated !run"),
     ] {
         let script = with_third(script);
@@ -35,14 +36,14 @@ async fn assert_two_of_three_suffice(mesh: &Mesh) -> Result<()> {
 async fn a_quorum_survives_a_dead_replica() -> Result<()> {
     let mut mesh = quorum_with("enforce", |_| {}).await?;
     mesh.sidecars.get_mut("third").unwrap().stop();
-    assert_two_of_three_suffice(&mesh).await?;
+    assert_two_of_three_suffice(&mesh, "violated").await?;
     assert_eq!(mesh.stat("quorum.lost_evidence").await?, 3);
     Ok(())
 }
 
 #[tokio::test]
 async fn a_quorum_survives_a_replica_with_no_filter() -> Result<()> {
-    assert_two_of_three_suffice(&quorum_with("enforce", |third| third.inbound.clear()).await?).await
+    assert_two_of_three_suffice(&quorum_with("enforce", |third| third.inbound.clear()).await?, "inconclusive").await
 }
 
 fn deny_all() -> Value {
@@ -50,20 +51,15 @@ fn deny_all() -> Value {
 }
 
 #[tokio::test]
-async fn a_refusal_by_an_earlier_filter_is_a_lost_answer_and_by_a_later_one_an_error() -> Result<()> {
-    assert_two_of_three_suffice(&quorum_with("enforce", |third| third.inbound.insert(0, deny_all())).await?).await?;
+async fn a_refusal_by_an_earlier_or_a_later_filter_is_no_approval() -> Result<()> {
+    assert_two_of_three_suffice(
+        &quorum_with("enforce", |third| third.inbound.insert(0, deny_all())).await?,
+        "violated",
+    )
+    .await?;
     let mesh = quorum_with("enforce", |third| third.inbound.push(deny_all())).await?;
     assert_eq!(play(&mesh, &with_third("console { auth | third; run }")).await?, "403 quorum=violated !third !run");
     pool_empties(&mesh).await
-}
-
-/// Makes a call and aborts it. The reset races with the caller's next call, so this waits until the sidecar has it.
-async fn give_up(mesh: &Mesh, caller: &Visit, service: &str) -> Result<()> {
-    let before = mesh.stat("lost_evidence").await?;
-    // The visit stays open: dropping it would make its service fail, which is an answer.
-    let Open { exchange, visit: _visit } = Open::start(mesh, Some(caller), &Request::to(service)).await?;
-    drop(exchange);
-    eventually("the reset", async || Ok((mesh.stat("lost_evidence").await? > before).then_some(()))).await
 }
 
 #[tokio::test]
@@ -77,9 +73,9 @@ async fn a_quorum_survives_a_slow_replica_that_envoy_or_the_caller_gives_up() ->
     }
     assert_eq!(root.verdict().await?, "200 quorum=accepted");
 
-    for (answers, status, verdict) in [(2, 200, "200 quorum=accepted"), (1, 403, "403 quorum=inconclusive")] {
+    for (answers, status, verdict) in [(2, 200, "200 quorum=accepted"), (1, 403, "403 quorum=violated")] {
         let root = Open::start(&mesh, None, &Request::to("console")).await?;
-        give_up(&mesh, &root.visit, "auth").await?;
+        give_up(&mesh, Some(&root.visit), &Request::to("auth")).await?;
         for _ in 0..answers {
             call(&mesh, Some(&root.visit), &Request::to("auth")).await?;
         }
@@ -107,9 +103,9 @@ async fn a_client_abort_is_inconclusive_unless_the_run_was_violated() -> Result<
 async fn a_payment_service_that_is_down_is_a_failed_payment() -> Result<()> {
     let mut mesh = mesh(&filter("payment")?, "checkout pay ship refund", &settings("enforce", json!({}))).await?;
     let root = Open::start(&mesh, None, &Request::to("checkout")).await?;
-    give_up(&mesh, &root.visit, "pay").await?;
+    give_up(&mesh, Some(&root.visit), &Request::to("pay")).await?;
     assert_eq!(call(&mesh, Some(&root.visit), &Request::to("ship")).await?, 403);
-    assert_eq!(root.verdict().await?, "403 paid_or_refunded=inconclusive");
+    assert_eq!(root.verdict().await?, "403 paid_or_refunded=violated");
     mesh.sidecars.get_mut("pay").unwrap().stop();
     assert_eq!(run(&mesh, "checkout { pay; refund }").await?, "200 paid_or_refunded=accepted");
     assert_eq!(run(&mesh, "checkout { pay; ship }").await?, "403 paid_or_refunded=violated !ship");
@@ -153,15 +149,6 @@ async fn a_sidecar_that_restarts_loses_its_runs_and_takes_new_ones() -> Result<(
     pool_empties(&mesh).await
 }
 
-async fn reload(mesh: &Mesh, module: &std::path::Path, service: &str, settings: &Value) -> Result<()> {
-    for direction in ["inbound", "outbound"] {
-        mesh.sidecars[service].reload(&safepar_filter(module, service, direction, settings)).await?;
-    }
-    // Envoy counts a reload before its workers have it. They take their turns in order, so one request to each
-    // worker that comes back shows that they do.
-    mesh.play(&Script::parse(&format!("{service} * 4"))).await.map(drop)
-}
-
 #[tokio::test]
 async fn runs_go_on_through_reloads_that_rotate_the_key() -> Result<()> {
     let (module, with_keys) = (assorted()?, |keys: &[&str]| settings("enforce", json!({ "key": keys })));
@@ -185,33 +172,6 @@ async fn runs_go_on_through_reloads_that_rotate_the_key() -> Result<()> {
     }
     reload(&mesh, &module, "leaf", &with_keys(&[old])).await?;
     assert_eq!(play(&mesh, &valid).await?, "403 chain=inconclusive");
-    pool_empties(&mesh).await
-}
-
-#[tokio::test]
-async fn two_versions_of_a_policy_are_inconclusive_and_spare_the_others() -> Result<()> {
-    let version = |body: &str| {
-        fixture(
-            "versioned",
-            &format!("api front, leaf; policy same = front {{ leaf {{ .. }}* }}; policy changed = front {{ {body} }};"),
-        )
-    };
-    let (old, new, audit) = (version("leaf?")?, version("leaf*")?, settings("audit", json!({})));
-    let mesh = Mesh::start(
-        &Options { reloadable: true, ..options() },
-        &[service(&old, "front", &audit), service(&new, "leaf", &audit)],
-    )
-    .await?;
-    assert_eq!(run(&mesh, "front { leaf }").await?, "200 same=accepted,changed=inconclusive");
-
-    // The new version sees calls of a request that the old one will answer, which must not seem to have made none.
-    let root = Open::start(&mesh, None, &Request::to("front")).await?;
-    reload(&mesh, &new, "front", &audit).await?;
-    for _ in 0..2 {
-        call(&mesh, Some(&root.visit), &Request::to("leaf")).await?;
-    }
-    assert_eq!(root.verdict().await?, "200 same=inconclusive,changed=inconclusive");
-    assert_eq!(run(&mesh, "front { leaf; leaf }").await?, "200 same=accepted,changed=accepted");
     pool_empties(&mesh).await
 }
 
@@ -256,55 +216,17 @@ async fn a_run_past_its_deadline_is_inconclusive_and_gives_up_its_slot() -> Resu
 }
 
 #[tokio::test]
-async fn huge_repeated_and_binary_headers_trap_nothing_and_audit_changes_no_answer() -> Result<()> {
-    let mesh = mesh(
-        &filter("bounded-write")?,
-        "save write",
-        &settings("audit", json!({ "context": ["baggage", "header", "tracestate", "request_id"] })),
-    )
-    .await?;
-    let member =
-        mesh.play(&Script::parse("save")).await?[0].arrived.as_ref().unwrap()["baggage"].to_str()?[..14].to_owned();
-    let state = format!("x-{member}");
-    let own = format!("{member}=\u{e9}%,{member}=,{member}").into_bytes();
-    for value in [vec![0xff, 0xfe, b'=', 0x80], vec![b'a'; 28_000], b",,=;%,".repeat(2000), Vec::new(), own] {
-        for name in [
-            "baggage",
-            "tracestate",
-            "x-safepar-context",
-            &state,
-            "x-request-id",
-            "traceparent",
-            "grpc-status",
-            "x-envoy-attempt-count",
-        ] {
-            for (text, forbidden) in [("save { write }", ""), ("save { write * 4 }", "accepted")] {
-                let mut script = Script::parse(text);
-                for (index, call) in script.calls.iter_mut().enumerate() {
-                    // A call already has what its parent forwards.
-                    if index == 0 || name != "baggage" {
-                        call.request = call.request.clone().header(name, &value).header(name, &value);
-                    }
-                    call.reply = call.reply.clone().header(name, &value)?.header(name, &value)?;
-                }
-                let played = mesh.play(&script).await?;
-                for reply in played.iter().map(|call| call.reply.as_ref().unwrap()) {
-                    assert_eq!(
-                        (reply.status, &reply.body[..]),
-                        (200, &b"from the service"[..]),
-                        "{name} of {} bytes",
-                        value.len()
-                    );
-                }
-                assert_ne!(
-                    played[0].reply.as_ref().unwrap().verdict("bounded_write").unwrap(),
-                    forbidden,
-                    "{name} of {} bytes",
-                    value.len()
-                );
-            }
-        }
+async fn a_run_that_a_full_pool_lets_through_is_still_enforced() -> Result<()> {
+    let settings = settings("enforce", json!({ "max_runs": 1, "on_inconclusive": "allow" }));
+    let mesh = mesh(&everyday()?, "front mid leaf", &settings).await?;
+    let held = Open::start(&mesh, None, &front("/guarded")).await?;
+    assert_eq!(play(&mesh, &at("/guarded", "front { leaf; mid }")).await?, "200 guarded=inconclusive");
+    assert_eq!(logged(&mesh, "front", "reason"), ["pool_full"]);
+    assert_eq!(play(&mesh, &at("/guarded", "front { mid }")).await?, "403 guarded=violated !mid");
+    assert_eq!(play(&mesh, &at("/guarded", "front { leaf -> 403; mid }")).await?, "403 guarded=violated !mid");
+    for service in ["leaf", "mid"] {
+        assert_eq!(call(&mesh, Some(&held.visit), &Request::to(service)).await?, 200);
     }
-    assert_eq!(run(&mesh, "save { write }").await?, "200 bounded_write=accepted");
+    assert_eq!(held.verdict().await?, "200 guarded=accepted");
     pool_empties(&mesh).await
 }

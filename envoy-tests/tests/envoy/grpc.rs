@@ -67,7 +67,7 @@ async fn a_real_grpc_client_and_server_are_judged_by_their_trailers() -> Result<
         mesh.sidecars.get_mut("pay").unwrap().stop();
         assert_eq!(
             act(json!({ "calls": [paid, ship], "messages": 1 }))?,
-            format!("{denied} 1 order=inconclusive UNAVAILABLE {denied}")
+            format!("{denied} 1 order=violated UNAVAILABLE {denied}")
         );
         pool_empties(&mesh).await?;
     }

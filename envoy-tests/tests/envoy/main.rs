@@ -1,26 +1,52 @@
 //! The built modules, in real Envoy.
 
+mod abandoned;
 mod allocation;
+mod bans;
 mod carriers;
 mod conformance;
 mod enforcement;
 mod faults;
+mod giving_up;
 mod grpc;
+mod grpc_web;
+mod handles;
 mod host_calls;
+mod identity;
 mod istio;
 mod lifecycle;
+mod odd_headers;
 mod operations;
+mod outcomes;
+mod preflight;
 mod protocols;
 mod retries;
+mod rollout;
+mod routes;
+mod streams;
 mod trust;
+mod versions;
 
 use anyhow::{Context, Result};
-use safepar_mesh::{Exchange, HeaderMap, Mesh, Played, Reply, Request, Script, Visit};
-use std::path::PathBuf;
+use safepar_envoy_tests::{safepar_filter, settings};
+use safepar_mesh::{Exchange, HeaderMap, Mesh, Played, Reply, Request, Script, Visit, eventually};
+use serde_json::{Value, json};
+use std::path::{Path, PathBuf};
 
 fn assorted() -> Result<PathBuf> {
     safepar_envoy_tests::fixture("assorted", include_str!("../../fixtures/assorted.safepar"))
 }
+
+fn everyday() -> Result<PathBuf> {
+    safepar_envoy_tests::fixture("everyday", include_str!("../../fixtures/everyday.safepar"))
+}
+
+/// The settings for `enforce`, with this `on_inconclusive`.
+fn enforcing(on_inconclusive: &str) -> Value {
+    settings("enforce", json!({ "on_inconclusive": on_inconclusive }))
+}
+
+const EITHER_SETTING: [&str; 2] = ["deny", "allow"];
 
 /// A script whose root has a path.
 fn at(path: &str, script: &str) -> Script {
@@ -98,6 +124,33 @@ async fn call(mesh: &Mesh, caller: Option<&Visit>, request: &Request) -> Result<
     let mut exchange = mesh.send(caller, request)?;
     exchange.arrival().await?.iter_mut().for_each(|visit| visit.answer(200));
     Ok(exchange.reply().await?.status)
+}
+
+/// Makes a call and gives it up. The reset races with the caller's next call, so this waits until it has passed.
+async fn give_up(mesh: &Mesh, caller: Option<&Visit>, request: &Request) -> Result<Visit> {
+    let Open { exchange, mut visit } = Open::start(mesh, caller, request).await?;
+    drop(exchange);
+    visit.abandoned().await?;
+    Ok(visit)
+}
+
+/// Waits until the metrics whose names end so have reached a sum, and checks that they have not passed it.
+async fn counts(mesh: &Mesh, ending: &str, expected: u64) -> Result<()> {
+    let reached = eventually(ending, async || Ok(Some(mesh.stat(ending).await?).filter(|&count| count >= expected)));
+    assert_eq!(reached.await?, expected, "{ending}");
+    Ok(())
+}
+
+async fn reload_one(mesh: &Mesh, module: &Path, service: &str, direction: &str, settings: &Value) -> Result<()> {
+    mesh.sidecars[service].reload(&safepar_filter(module, service, direction, settings)).await?;
+    // Envoy counts a reload before its workers have it. They take their turns in order, so one request to each
+    // worker that comes back shows that they do.
+    mesh.play(&Script::parse(&format!("{service} * 4"))).await.map(drop)
+}
+
+async fn reload(mesh: &Mesh, module: &Path, service: &str, settings: &Value) -> Result<()> {
+    reload_one(mesh, module, service, "inbound", settings).await?;
+    reload_one(mesh, module, service, "outbound", settings).await
 }
 
 /// The values of a field in the lines that a sidecar has logged.

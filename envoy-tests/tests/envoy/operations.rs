@@ -107,6 +107,34 @@ async fn a_bad_configuration_refuses_the_load_and_says_why() -> Result<()> {
 }
 
 #[tokio::test]
+async fn a_mode_for_a_policy_that_the_module_lacks_loads_with_a_warning() -> Result<()> {
+    let settings = settings("audit", json!({ "mode": { "not_there_yet": "audit", "*": "enforce" } }));
+    let mesh = mesh(&filter("quorum")?, "console auth run", &settings).await?;
+    assert_eq!(run(&mesh, "console { auth * 2; run }").await?, "200 quorum=accepted");
+    assert_eq!(run(&mesh, "console { run }").await?, "403 quorum=violated !run");
+    let log = mesh.sidecars["console"].log();
+    assert!(log.lines().any(|line| line.contains("[warning]") && line.contains("not_there_yet")), "{log}");
+    Ok(())
+}
+
+#[tokio::test]
+async fn istios_tag_rules_garble_no_metric_and_other_names_stay() -> Result<()> {
+    let module =
+        fixture("tagged", "api front; policy never_cache = front; policy component = front; policy plain = front;")?;
+    for (options, joint) in [(istio(), '_'), (options(), '.')] {
+        let mesh = Mesh::start(&options, &services(&module, "front", &enforcing("deny"))).await?;
+        run(&mesh, "front").await?;
+        let scraped = mesh.sidecars["front"].prometheus("safepar.policy").await?;
+        for (policy, joint) in [("never_cache", joint), ("component", joint), ("plain", '.')] {
+            assert_eq!(mesh.stat(&format!("safepar.policy.{policy}{joint}verdict.accepted")).await?, 1);
+            assert!(scraped.contains(&format!("safepar_policy_{policy}_verdict_accepted{{}} 1")), "{scraped}");
+        }
+        assert!(!scraped.contains("=\""), "{scraped}");
+    }
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_configured_direction_wins_and_the_verdict_header_is_off_by_default() -> Result<()> {
     let settings = json!({ "service": "console", "direction": "inbound" });
     let inbound_on_outbound = vec![wasm_filter("safepar", &filter("quorum")?, &settings, "FAIL_CLOSED")];

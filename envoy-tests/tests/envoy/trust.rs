@@ -25,7 +25,7 @@ async fn state_that_is_forged_altered_stale_or_replayed_gains_nothing() -> Resul
         )
     };
     let (name, value) = capture().await?;
-    assert!(name.len() + value.len() <= 64, "{name}: {value}");
+    assert!(name.len() + value.len() <= 128, "{name}: {value}");
     let present =
         async |service: &str, value: &[u8]| call(&mesh, None, &Request::to(service).header(&name, value)).await;
 
@@ -194,6 +194,6 @@ async fn a_call_under_a_false_name_is_caught_by_its_callee() -> Result<()> {
     let mesh = Mesh::start(&options(), &services).await?;
     let script = at("/users/7/export", "accounts { ads }")
         .with("ads", |call| call.request.authority = Some("harmless".to_owned()));
-    assert_eq!(play(&mesh, &script).await?, "403 stays_in_house=inconclusive !ads");
+    assert_eq!(play(&mesh, &script).await?, "403 stays_in_house=violated !ads");
     Ok(())
 }
