@@ -70,8 +70,10 @@ async fn the_users_members_survive_repeated_headers_and_full_ones() -> Result<()
         };
         let alone = mesh.play(&at("/chain", "front { mid { leaf } }")).await?;
         let room = max_bytes - alone[0].arrived.as_ref().unwrap()[header].len() - ",".len();
+        // A value of `tracestate` may have no `=`.
+        let with_property = if header == "baggage" { "a=1;p=2" } else { "a=1;p" };
         for (values, fits) in [
-            (vec!["a=1;p=2".to_owned(), "b=2,c=3".to_owned()], true),
+            (vec![with_property.to_owned(), "b=2,c=3".to_owned()], true),
             (vec![members(max_members - 1)], true),
             (vec![padded(room)], true),
             (vec![members(max_members)], false),

@@ -25,11 +25,20 @@ fn odd_members() -> Vec<Vec<u8>> {
     texts.iter().map(|text| text.as_bytes().to_vec()).chain([b"a=\xff\xfe".to_vec()]).collect()
 }
 
-/// By the W3C's grammar and limits for baggage, of which those for `tracestate` are a case.
-fn is_well_formed(header: &[u8], max_bytes: usize, max_members: usize) -> bool {
+/// By the W3C's grammars and limits.
+fn is_well_formed(name: &str, header: &[u8]) -> bool {
+    let (max_bytes, max_members) = if name == "baggage" { (8192, 64) } else { (512, 32) };
     let is_member = |member: &str| {
         member.split_once('=').is_some_and(|(key, value)| {
             let is_escape = |rest: &str| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
+            if name == "tracestate" {
+                return key.starts_with(|letter: char| letter.is_ascii_lowercase())
+                    && key
+                        .bytes()
+                        .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-' | b'*' | b'/' | b'@'))
+                    && (1..=256).contains(&value.len())
+                    && value.bytes().all(|byte| matches!(byte, b' '..=b'~') && byte != b'=');
+            }
             !key.is_empty()
                 && key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte))
                 && value.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte))
@@ -42,7 +51,7 @@ fn is_well_formed(header: &[u8], max_bytes: usize, max_members: usize) -> bool {
 
 #[tokio::test]
 async fn malformed_and_full_carriers_reach_the_application_well_formed_and_with_the_handle() -> Result<()> {
-    for (header, max_bytes, max_members) in [("baggage", 8192, 64), ("tracestate", 512, 32)] {
+    for header in ["baggage", "tracestate"] {
         for setting in EITHER_SETTING {
             let settings = settings("enforce", json!({ "context": [header], "on_inconclusive": setting }));
             let options = Options { forwarded: vec![header], ..options() };
@@ -57,7 +66,7 @@ async fn malformed_and_full_carriers_reach_the_application_well_formed_and_with_
                 let played = mesh.play(&valid).await?;
                 assert_eq!(summary(&valid, &played), "200 guarded=accepted", "{case}");
                 let got = &played[0].arrived.as_ref().unwrap()[header];
-                assert!(is_well_formed(got.as_bytes(), max_bytes, max_members), "{case} became {got:?}");
+                assert!(is_well_formed(header, got.as_bytes()), "{case} became {got:?}");
                 assert!(got.to_str()?.split(',').any(|member| member == "first=1"), "{case} became {got:?}");
                 assert_eq!(
                     play(&mesh, &with("front { leaf -> 403; mid }")).await?,

@@ -27,7 +27,9 @@ async fn a_dead_callee_is_an_error_that_refuses_nothing_valid() -> Result<()> {
         let mut mesh = mesh(&everyday()?, "front mid leaf", &enforcing(setting)).await?;
         mesh.sidecars.get_mut("leaf").unwrap().stop();
         for (path, script, expected) in [
-            ("/retry", "front { leaf; leaf }", "200 retry=accepted"),
+            ("/retry", "front { leaf }", "200 retry=accepted"),
+            // The second call's `err` is not named.
+            ("/retry", "front { leaf; leaf }", "200 retry=inconclusive"),
             ("/strict", "front { leaf; leaf }", "200 strict=inconclusive"),
             ("/any", "front { leaf; mid }", "200 any=inconclusive"),
             ("/strict", "front { leaf; leaf; leaf }", "403 strict=violated !leaf"),
