@@ -27,6 +27,7 @@ lint:
 	done
 	rustfmt --check --edition 2024 envoy-tests/fixtures/*.rs
 	cargo clippy --package safepar-runtime --no-default-features -- -D warnings
+	cargo clippy --package safepar-runtime --features native -- -D warnings
 	RUSTDOCFLAGS='-D warnings' cargo doc --workspace --no-deps
 	scripts/get-package shellcheck
 	shellcheck $(SCRIPTS)

@@ -10,7 +10,7 @@ use safepar_runtime::filter::protocol::state::{Key, RequestState, ResponseState}
 use safepar_runtime::outcome::Response;
 
 const MEMBER: &[u8] = b"safepar-0a1b2c";
-const STATE: &[u8] = b"x-safepar-0a1b2c";
+const STATE: &str = "x-safepar-0a1b2c";
 
 fn check(headers: Headers) {
     let keys = [Key::new(b"secret", "filter")];
@@ -26,9 +26,9 @@ fn check(headers: Headers) {
             assert_eq!(&*handle.to_text(), text);
         }
         // The handle always gets in, and what has been repaired needs no more repair.
-        let [mut added, mut map, mut again] = Default::default();
+        let [mut added, mut again] = Default::default();
         carrier.rewrite(headers, MEMBER, Some(b"H"), &mut added);
-        Headers::serialize(&[(carrier.header, &added)], &mut map);
+        let map = vec![(carrier.header, &added)];
         assert!(carrier.find(Headers(&map), MEMBER) == Some(b"H") && added.is_ascii() && added.len() <= 8192);
         carrier.rewrite(Headers(&map), MEMBER, Some(b"H"), &mut again);
         assert_eq!(again, added);
@@ -36,12 +36,8 @@ fn check(headers: Headers) {
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    check(Headers(bytes));
     std::hint::black_box([false, true].map(|is_text| Scanner::new(is_text).read(bytes)));
-    // Random bytes are seldom a whole map, so they are also read as lines of names and values.
     let mut lines = bytes.split(|&byte| byte == b'\n');
     let pairs: Vec<_> = std::iter::from_fn(|| lines.next().zip(lines.next())).collect();
-    let mut map = Vec::new();
-    Headers::serialize(&pairs, &mut map);
-    check(Headers(&map));
+    check(Headers(&pairs));
 });

@@ -1,7 +1,7 @@
-//! The monitor and the proxy-wasm filter that run SafePar policies.
+//! The monitor and the Envoy filter that run SafePar policies.
 //!
-//! A policy crate depends on this crate because `safepar!` expands into calls of it. Nothing here is meant to be
-//! named by hand: the stable interfaces are the policy language, the plugin configuration and the command line.
+//! A policy crate depends on this crate because `safepar!` expands into calls of it. Nothing here but `add_filter!`
+//! is meant to be named by hand: the stable interfaces are the policy language, the plugin configuration and the command line.
 
 #![cfg_attr(not(any(test, feature = "proxy-wasm")), no_std)]
 #![deny(unsafe_code)]

@@ -1,8 +1,9 @@
 //! Envoy as a filter sees it, in memory.
 
 use crate::executor::World;
-use safepar_runtime::filter::host::{HeaderMap, Host, Level, MetricType, Property, SharedData};
-use safepar_runtime::filter::http;
+use safepar_runtime::filter::host::versioned::{self, Versioned};
+use safepar_runtime::filter::host::{HeaderMap, Host, MetricType, Property, SharedData, StreamId, Table};
+use safepar_runtime::filter::http::Fields;
 use std::cell::{Cell, RefCell, RefMut};
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -26,16 +27,11 @@ impl Headers {
         self.0.push((name.into(), value.as_ref().to_vec()));
         self
     }
-
-    pub fn serialize(&self, into: &mut Vec<u8>) {
-        http::Headers::serialize(&self.0.iter().map(|(name, value)| (&name[..], &value[..])).collect::<Vec<_>>(), into);
-    }
 }
 
 /// What a filter has done to a stream, besides editing it.
 #[derive(Clone, Debug)]
 pub enum Act {
-    Resumed,
     Forbade(Headers),
     Reset,
 }
@@ -49,13 +45,16 @@ pub struct Stream {
     pub act: Option<Act>,
 }
 
+/// A value, and its version.
+type Entry = (Vec<u8>, u32);
+
 /// What the workers of one sidecar have in common.
 pub struct Process {
     pub world: Rc<World>,
     pub workload: String,
     /// As Istio lists them.
     pub services: Vec<u8>,
-    pub shared: RefCell<HashMap<Vec<u8>, (Vec<u8>, u32)>>,
+    pub shared: RefCell<HashMap<Vec<u8>, Entry>>,
     pub metrics: RefCell<Vec<(String, i64)>>,
     pub log: RefCell<Vec<String>>,
 }
@@ -63,12 +62,12 @@ pub struct Process {
 /// One filter's Envoy, on one worker.
 pub struct Envoy {
     pub process: Rc<Process>,
-    pub streams: RefCell<HashMap<u32, Stream>>,
-    pub current: Cell<u32>,
+    pub streams: RefCell<HashMap<StreamId, Stream>>,
+    pub current: Cell<StreamId>,
 }
 
 impl Envoy {
-    pub fn stream(&self, id: u32) -> RefMut<'_, Stream> {
+    pub fn stream(&self, id: StreamId) -> RefMut<'_, Stream> {
         RefMut::map(self.streams.borrow_mut(), |streams| streams.get_mut(&id).expect("the stream is open"))
     }
 
@@ -85,15 +84,23 @@ impl Envoy {
 }
 
 impl SharedData for Envoy {
-    fn get_shared(&self, key: &[u8], into: &mut Vec<u8>) -> Option<u32> {
-        into.clear();
-        let shared = self.process.shared.borrow();
-        let (value, version) = shared.get(key)?;
-        into.extend(value);
-        Some(*version)
+    fn update<T>(
+        &self,
+        table: Table,
+        cell: u32,
+        new: &mut Vec<u8>,
+        change: impl FnMut(&[u8], &mut Vec<u8>) -> T,
+    ) -> Option<T> {
+        versioned::update(self, ("day", table, cell), new, change)
+    }
+}
+
+impl Versioned for Envoy {
+    fn get(&self, key: &[u8]) -> Option<Entry> {
+        self.process.shared.borrow().get(key).cloned()
     }
 
-    fn set_shared(&self, key: &[u8], value: &[u8], version: u32) -> bool {
+    fn set(&self, key: &[u8], value: &[u8], version: u32) -> bool {
         // Other workers get in between the read and this write.
         while !self.streams.borrow().is_empty() && self.process.world.one_in(2) {
             self.process.world.turn();
@@ -109,17 +116,17 @@ impl SharedData for Envoy {
 }
 
 impl Host for Envoy {
-    fn read_headers(&self, map: HeaderMap, into: &mut Vec<u8>) {
-        self.map(map).serialize(into);
+    fn headers(&self, map: HeaderMap) -> impl Fields {
+        self.map(map).0.clone()
     }
 
-    fn set_header(&self, map: HeaderMap, name: &[u8], value: &[u8]) {
+    fn set_header(&self, map: HeaderMap, name: &str, value: &[u8]) {
         self.remove_header(map, name);
-        self.map(map).0.push((name.to_vec(), value.to_vec()));
+        self.map(map).0.push((name.into(), value.to_vec()));
     }
 
-    fn remove_header(&self, map: HeaderMap, name: &[u8]) {
-        self.map(map).0.retain(|(found, _)| found != name);
+    fn remove_header(&self, map: HeaderMap, name: &str) {
+        self.map(map).0.retain(|(found, _)| found != name.as_bytes());
     }
 
     fn read_body(&self, range: std::ops::Range<usize>, into: &mut Vec<u8>) {
@@ -147,9 +154,9 @@ impl Host for Envoy {
         }
     }
 
-    fn forbid(&self, headers: &[(&[u8], &[u8])]) {
+    fn forbid(&self, headers: &[(&str, &[u8])]) {
         let headers = headers.iter().filter(|(_, value)| !value.is_empty());
-        let headers = Headers(headers.map(|(name, value)| (name.to_vec(), value.to_vec())).collect());
+        let headers = Headers(headers.map(|(name, value)| (name.as_bytes().to_vec(), value.to_vec())).collect());
         self.current().act = Some(Act::Forbade(headers.with(":status", "403")));
     }
 
@@ -157,27 +164,16 @@ impl Host for Envoy {
         self.current().act = Some(Act::Reset);
     }
 
-    fn enter(&self, stream: u32) {
-        self.current.set(stream);
-    }
-
-    fn resume(&self, _: HeaderMap) {
-        self.current().act = Some(Act::Resumed);
-    }
-
-    /// A stream that waits brings its worker's ticks about itself.
-    fn set_tick_millis(&self, _: u32) {}
-
     fn now_millis(&self) -> u64 {
         self.process.world.now_millis()
     }
 
-    fn random_seed(&self) -> Option<[u8; 16]> {
-        Some(self.process.world.random(|random| random.u128(..)).to_le_bytes())
+    fn random_seed(&self) -> [u8; 16] {
+        self.process.world.random(|random| random.u128(..)).to_le_bytes()
     }
 
-    fn log(&self, _: Level, line: &[u8]) {
-        self.process.log.borrow_mut().push(String::from_utf8_lossy(line).into_owned());
+    fn warn(&self, line: &str) {
+        self.process.log.borrow_mut().push(line.to_owned());
     }
 
     fn define_metric(&self, _: MetricType, name: &str) -> u32 {
@@ -186,15 +182,15 @@ impl Host for Envoy {
         metrics.len() as u32 - 1
     }
 
-    fn add_to_metric(&self, metric: u32, amount: i64) {
-        self.process.metrics.borrow_mut()[metric as usize].1 += amount;
+    fn add_to_counter(&self, counter: u32) {
+        self.add_to_gauge(counter, 1);
     }
 
-    fn set_metric(&self, metric: u32, value: u64) {
-        self.process.metrics.borrow_mut()[metric as usize].1 = value as i64;
+    fn add_to_gauge(&self, gauge: u32, amount: i64) {
+        self.process.metrics.borrow_mut()[gauge as usize].1 += amount;
     }
 
-    fn memory_bytes(&self) -> u64 {
-        0
+    fn set_gauge(&self, gauge: u32, value: u64) {
+        self.process.metrics.borrow_mut()[gauge as usize].1 = value as i64;
     }
 }

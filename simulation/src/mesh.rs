@@ -4,7 +4,7 @@ use crate::executor::{World, pause, until};
 use crate::host::{Act, Envoy, Headers, Process, Stream};
 use crate::plan::{LARGER, PROGRAM};
 use safepar_runtime::filter::Filter;
-use safepar_runtime::filter::host::Flow;
+use safepar_runtime::filter::host::{Flow, StreamId};
 use serde_json::json;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -52,17 +52,11 @@ pub struct Mesh {
     pub pods: Vec<Rc<Pod>>,
     pub denies: bool,
     pub max_runs: u32,
-    streams: Cell<u32>,
+    streams: Cell<StreamId>,
 }
 
 fn listing(services: &[&str]) -> Vec<u8> {
-    let serialized = |headers: Headers| {
-        let mut bytes = Vec::new();
-        headers.serialize(&mut bytes);
-        bytes
-    };
-    let entry = |name| serialized(Headers::default().with("host", format!("{name}.shop.svc.cluster.local")));
-    serialized(Headers(services.iter().map(|name| (entry(name), b"-".to_vec())).collect()))
+    services.iter().flat_map(|name| format!("{name}.shop.svc.cluster.local ").into_bytes()).collect()
 }
 
 impl Mesh {
@@ -143,7 +137,7 @@ impl Mesh {
 /// One stream in one filter. Each event fails with what the filter did instead of passing it on.
 pub struct Leg {
     worker: Rc<Worker>,
-    id: u32,
+    id: StreamId,
 }
 
 impl Leg {
@@ -153,16 +147,13 @@ impl Leg {
         event(&mut self.worker.filter.borrow_mut(), &self.worker.envoy)
     }
 
-    async fn settle(&self, flow: Flow) -> Result<(), Act> {
-        while flow == Flow::Stop {
-            let act = self.worker.envoy.stream(self.id).act.take();
-            match act {
-                Some(Act::Resumed) => break,
-                Some(act) => return Err(act),
-                None => self.enter(|filter, envoy| filter.on_tick(envoy)).await,
-            }
+    async fn settle(&self, mut flow: Flow) -> Result<(), Act> {
+        while flow == Flow::Hold {
+            (flow, _) = self.enter(|filter, envoy| filter.on_wake(envoy, self.id)).await;
         }
-        Ok(())
+        let act = self.worker.envoy.stream(self.id).act.take();
+        assert_eq!(act.is_some(), flow == Flow::Stop, "a stream stops only if it is answered or reset");
+        act.map_or(Ok(()), Err)
     }
 
     /// `seen` is called once the filter has had its first look.
@@ -190,7 +181,7 @@ impl Leg {
             self.worker.envoy.stream(self.id).body.extend(chunk);
             let size = self.worker.envoy.stream(self.id).body.len();
             let flow =
-                self.enter(|filter, envoy| filter.on_response_body(envoy, self.id, size, chunk.is_empty())).await;
+                self.enter(|filter, envoy| filter.on_response_body(envoy, self.id, || size, chunk.is_empty())).await;
             if flow == Flow::Stop && may_buffer && self.worker.envoy.stream(self.id).act.is_none() {
                 continue;
             }

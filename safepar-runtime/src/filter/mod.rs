@@ -3,9 +3,8 @@
 //! `protocol` decides, and knows no proxy. `proxy` follows each stream's events, asks the protocol, and does what that
 //! says through a [`host::Host`]. `report` turns the protocol's findings into metrics and log lines.
 
-#[allow(unsafe_code)]
-pub mod abi;
 pub mod config;
+mod exports;
 pub mod host;
 pub mod http;
 pub mod protocol;
@@ -15,4 +14,6 @@ mod report;
 pub use proxy::Filter;
 
 /// The body of a refusal. It says nothing of the policy, since it may reach an outside client.
-const REFUSAL: &[u8] = b"refused by a SafePar policy";
+pub const REFUSAL: &[u8] = b"refused by a SafePar policy";
+/// By this an access log tells it from other 403s.
+pub const REFUSAL_DETAILS: &[u8] = b"safepar_refused";

@@ -7,16 +7,16 @@ use crate::bytes::{decoded, split_once};
 pub struct Carrier {
     /// Its name in the `context` setting.
     pub setting: &'static str,
-    pub header: &'static [u8],
+    pub header: &'static str,
     grammar: Grammar,
     /// The bytes and members past which tracing libraries drop some or all.
     limits: (usize, usize),
 }
 
 pub const CARRIERS: [Carrier; 3] = [
-    Carrier { setting: "baggage", header: b"baggage", grammar: members::baggage, limits: (8192, 64) },
-    Carrier { setting: "header", header: b"x-safepar-context", grammar: members::baggage, limits: (8192, 64) },
-    Carrier { setting: "tracestate", header: b"tracestate", grammar: members::tracestate, limits: (512, 32) },
+    Carrier { setting: "baggage", header: "baggage", grammar: members::baggage, limits: (8192, 64) },
+    Carrier { setting: "header", header: "x-safepar-context", grammar: members::baggage, limits: (8192, 64) },
+    Carrier { setting: "tracestate", header: "tracestate", grammar: members::tracestate, limits: (512, 32) },
 ];
 
 /// Libraries decode and trim keys, so any spelling that could turn into ours is ours.
@@ -71,9 +71,8 @@ mod tests {
     fn rewrite(carrier: usize, values: &[&str], handle: Option<&str>) -> (String, bool) {
         let carrier = &CARRIERS[carrier];
         let pairs: Vec<_> = values.iter().map(|value| (carrier.header, value.as_bytes())).collect();
-        let (mut bytes, mut value) = (Vec::new(), Vec::new());
-        Headers::serialize(&pairs, &mut bytes);
-        let changed = carrier.rewrite(Headers(&bytes), KEY, handle.map(str::as_bytes), &mut value);
+        let mut value = Vec::new();
+        let changed = carrier.rewrite(Headers(&pairs), KEY, handle.map(str::as_bytes), &mut value);
         (String::from_utf8(value).unwrap(), changed)
     }
 

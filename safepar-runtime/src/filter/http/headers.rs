@@ -1,43 +1,37 @@
-//! Header maps as the proxy-wasm ABI serializes them: a count, the lengths, then zero-terminated names and values.
+//! Header maps, and what the filter needs of them.
 
-use crate::bytes::{Fixed, Reader, split_once};
+use crate::bytes::{Fixed, split_once};
 use crate::outcome::{Outcome, Response};
 
+/// A header map, however a host keeps it.
+pub trait Fields {
+    fn field(&self, index: usize) -> Option<(&[u8], &[u8])>;
+}
+
+impl<Name: AsRef<[u8]>, Value: AsRef<[u8]>> Fields for Vec<(Name, Value)> {
+    fn field(&self, index: usize) -> Option<(&[u8], &[u8])> {
+        self.get(index).map(|(name, value)| (name.as_ref(), value.as_ref()))
+    }
+}
+
 #[derive(Clone, Copy)]
-pub struct Headers<'a>(pub &'a [u8]);
+pub struct Headers<'a>(pub &'a dyn Fields);
 
 impl<'a> Headers<'a> {
+    pub const NONE: Self = Self(&Vec::<(&str, &str)>::new());
+
     pub fn pairs(self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
-        let mut text = Reader(self.0);
-        let lengths = text.u32().and_then(|count| text.take((count as usize).checked_mul(8)?));
-        let mut lengths = Reader(lengths.unwrap_or_default());
-        core::iter::from_fn(move || {
-            let mut field = || {
-                let field = text.take(lengths.u32()? as usize)?;
-                text.u8().map(|_| field)
-            };
-            Some((field()?, field()?))
-        })
+        (0..).map_while(|index| self.0.field(index))
     }
 
-    pub fn values(self, name: &[u8]) -> impl Iterator<Item = &'a [u8]> {
-        self.pairs().filter(move |(found, _)| *found == name).map(|(_, value)| value)
+    pub fn values(self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        self.pairs().filter(move |(found, _)| *found == name.as_bytes()).map(|(_, value)| value)
     }
 
     /// The members of a comma-separated list, over all headers of this name.
-    pub fn members(self, name: &[u8]) -> impl Iterator<Item = &'a [u8]> {
+    pub fn members(self, name: &str) -> impl Iterator<Item = &'a [u8]> {
         let members = self.values(name).flat_map(|value| value.split(|&byte| byte == b','));
         members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
-    }
-
-    /// Serializes the pairs whose value is not empty.
-    pub fn serialize(pairs: &[(&[u8], &[u8])], into: &mut Vec<u8>) {
-        let pairs = pairs.iter().filter(|(_, value)| !value.is_empty());
-        let fields = pairs.clone().flat_map(|&(name, value)| [name, value]);
-        into.clear();
-        into.extend((pairs.count() as u32).to_le_bytes());
-        fields.clone().for_each(|field| into.extend((field.len() as u32).to_le_bytes()));
-        fields.for_each(|field| into.extend(field.iter().chain(&[0])));
     }
 }
 
@@ -80,6 +74,8 @@ pub struct Request<'a> {
     pub carriers: [bool; 3],
     /// It is a browser's CORS preflight.
     pub is_preflight: bool,
+    /// Of all its headers.
+    pub bytes: usize,
 }
 
 pub(super) fn number<T: core::str::FromStr>(text: &[u8]) -> Option<T> {
@@ -87,9 +83,10 @@ pub(super) fn number<T: core::str::FromStr>(text: &[u8]) -> Option<T> {
 }
 
 impl<'a> Request<'a> {
-    pub fn parse(headers: Headers<'a>, state_name: &[u8]) -> Self {
+    pub fn parse(headers: Headers<'a>, state_name: &str) -> Self {
         let (mut request, mut has_origin, mut asks_for_method) = (Self::default(), false, false);
         for (name, value) in headers.pairs() {
+            request.bytes += name.len() + value.len();
             match name {
                 b":method" => request.method = value,
                 b":path" => request.path = value,
@@ -103,7 +100,7 @@ impl<'a> Request<'a> {
                 b"x-envoy-attempt-count" => request.attempt = Some(number(value).unwrap_or(u8::MAX)),
                 b"origin" => has_origin = true,
                 b"access-control-request-method" => asks_for_method = true,
-                _ if name == state_name => request.state.add(value),
+                _ if name == state_name.as_bytes() => request.state.add(value),
                 _ => {}
             }
         }
@@ -143,7 +140,7 @@ pub enum Framing {
 }
 
 impl Framing {
-    fn of(content_type: &[u8]) -> Self {
+    pub fn of(content_type: &[u8]) -> Self {
         let essence = split_once(split_once(content_type, b';').0, b'+').0.trim_ascii();
         let known = [
             ("application/grpc", Self::Grpc),
@@ -169,7 +166,7 @@ pub struct Reply<'a> {
 }
 
 impl<'a> Reply<'a> {
-    pub fn parse(headers: Headers<'a>, state_name: &[u8], outcomes: &[Outcome], response: &mut Response) -> Self {
+    pub fn parse(headers: Headers<'a>, state_name: &str, outcomes: &[Outcome], response: &mut Response) -> Self {
         let mut reply = Self::default();
         for (name, value) in headers.pairs() {
             match name {
@@ -177,34 +174,11 @@ impl<'a> Reply<'a> {
                 b"grpc-status" => response.grpc = Some(number(value).unwrap_or(GRPC_UNKNOWN)),
                 b"content-type" => reply.framing = Framing::of(value),
                 b"content-length" => reply.has_length = true,
-                _ if name == state_name => reply.state.add(value),
+                _ if name == state_name.as_bytes() => reply.state.add(value),
                 _ => {}
             }
             response.add_header(outcomes, name, value);
         }
         reply
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_cut_or_damaged_map_yields_only_whole_pairs() {
-        let pairs: [(&[u8], &[u8]); 3] = [(b":path", b"/a"), (b"baggage", b"\xff\xfe"), (b"baggage", b"k=v")];
-        let (mut bytes, mut random) = (Vec::new(), fastrand::Rng::with_seed(3));
-        Headers::serialize(&pairs, &mut bytes);
-        assert_eq!(Headers(&bytes).pairs().collect::<Vec<_>>(), pairs);
-        for length in 0..bytes.len() {
-            assert!(pairs.starts_with(&Headers(&bytes[..length]).pairs().collect::<Vec<_>>()));
-        }
-        for _ in 0..2000 {
-            let mut damaged = bytes.clone();
-            damaged[random.usize(..bytes.len())] = random.u8(..);
-            assert!(
-                Headers(&damaged).pairs().map(|(name, value)| name.len() + value.len()).sum::<usize>() < bytes.len()
-            );
-        }
     }
 }

@@ -1,6 +1,5 @@
 //! Which services this sidecar stands in front of.
 
-use crate::filter::http::Headers;
 use crate::numbering::Fnv;
 use crate::request::ServiceName;
 use crate::tables::{Api, ApiId, Rules};
@@ -57,10 +56,10 @@ pub struct Services {
 }
 
 impl Services {
-    /// `listed` is Istio's list for the port, as Envoy serializes it: a map's keys are the entries, themselves maps.
+    /// `listed` has the hosts of Istio's Services for the port, with spaces between them.
     pub fn new(rules: &Rules, workload: &Workload, listed: &[u8]) -> Self {
         let mut services = Self { are_certain: workload.is_configured, ..Self::default() };
-        for host in Headers(listed).pairs().filter_map(|(entry, _)| Headers(entry).values(b"host").next()) {
+        for host in listed.split(|&byte| byte == b' ').filter(|host| !host.is_empty()) {
             services.add(rules, ServiceName::parse(host, None).among(&[]));
             services.are_certain = true;
         }

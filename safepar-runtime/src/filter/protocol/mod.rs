@@ -48,20 +48,18 @@ pub enum Objection {
     Blind,
 }
 
+/// See [`Sidecar::member`].
+pub fn member_name(filter: &str) -> String {
+    Sha256::digest(filter).iter().take(3).fold("safepar-".to_owned(), |name, byte| format!("{name}{byte:02x}"))
+}
+
 impl Sidecar {
     pub fn new(name: &str, rules: &'static Rules, config: Config, workload: Workload) -> Self {
-        let digits: String = Sha256::digest(name).iter().take(3).map(|byte| format!("{byte:02x}")).collect();
+        let member = member_name(name);
         // Without a key the MAC is a checksum, which still tells state from noise.
         let secrets = config.secrets.iter().map(String::as_str).chain(config.secrets.is_empty().then_some(""));
         let keys = secrets.map(|secret| Key::new(secret.as_bytes(), name)).collect();
-        Self {
-            rules,
-            config,
-            workload,
-            member: format!("safepar-{digits}"),
-            state_header: format!("x-safepar-{digits}"),
-            keys,
-        }
+        Self { rules, config, workload, state_header: format!("x-{member}"), member, keys }
     }
 
     /// The one place that decides between failing open and failing closed, and counts it.

@@ -30,7 +30,7 @@ pub fn rewrite_carriers(
 ) {
     let text = handle.map(Handle::to_text);
     for ((carrier, present), configured) in CARRIERS.iter().zip(request.carriers).zip(sidecar.config.carriers) {
-        let (headers, handle) = (if present { headers } else { Headers(&[]) }, text.as_deref().filter(|_| configured));
+        let (headers, handle) = (if present { headers } else { Headers::NONE }, text.as_deref().filter(|_| configured));
         match (carrier.rewrite(headers, sidecar.member.as_bytes(), handle, value), value.is_empty()) {
             (true, true) => host.remove_header(HeaderMap::Request, carrier.header),
             (true, false) => host.set_header(HeaderMap::Request, carrier.header, value),
@@ -52,15 +52,15 @@ fn random_text(pattern: &[u8], random: &mut Random) -> Fixed<64> {
 /// Without a valid `traceparent`, a library would drop `tracestate`. It would also start a trace, as this does.
 pub fn ensure_traceparent(host: &impl Host, sidecar: &Sidecar, headers: Headers, random: &mut Random) {
     let [baggage, _, tracestate] = sidecar.config.carriers;
-    let mut values = headers.values(b"traceparent");
+    let mut values = headers.values("traceparent");
     if tracestate && !baggage && !(values.next().is_some_and(is_traceparent) && values.next().is_none()) {
         let pattern = b"00-xxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxx-xxxxxxxxxxxxxxxx-01";
-        host.set_header(HeaderMap::Request, b"traceparent", &random_text(pattern, random));
+        host.set_header(HeaderMap::Request, "traceparent", &random_text(pattern, random));
     }
 }
 
 pub fn new_request_id(host: &impl Host, random: &mut Random) -> Fixed<64> {
     let id = random_text(b"xxxxxxxx-xxxx-4xxx-8xxx-xxxxxxxxxxxx", random);
-    host.set_header(HeaderMap::Request, b"x-request-id", &id);
+    host.set_header(HeaderMap::Request, "x-request-id", &id);
     id
 }

@@ -5,7 +5,7 @@ use super::table::Table;
 use super::{Worker, body, context};
 use crate::bytes::split_once;
 use crate::filter::REFUSAL;
-use crate::filter::host::{Flow, HeaderMap, Host, Property};
+use crate::filter::host::{Flow, HeaderMap, Host, Property, StreamId};
 use crate::filter::http::{Headers, Ids, Request};
 use crate::filter::protocol::Sidecar;
 use crate::filter::protocol::admit::{Admitted, Incoming, admit, open_state};
@@ -18,7 +18,7 @@ use crate::monitor::Verdict;
 use crate::outcome::{Answer, Response};
 use crate::tables::{ApiId, MAX_POLICIES};
 
-const VERDICT_HEADER: &[u8] = b"x-safepar-verdict";
+const VERDICT_HEADER: &str = "x-safepar-verdict";
 
 pub struct Row {
     admitted: Admitted,
@@ -36,7 +36,7 @@ fn are_all_roots(bodies: &[Body]) -> bool {
 pub fn on_request(
     host: &impl Host,
     worker: &mut Worker,
-    (requests, stream): (&mut Requests, u32),
+    (requests, stream): (&mut Requests, StreamId),
     (headers, request): (Headers, &Request),
     services: &Services,
 ) -> Flow {
@@ -44,7 +44,7 @@ pub fn on_request(
     let (rules, mut now, mut state) = (sidecar.rules, None, None);
     if request.state.is_present() {
         state = open_state(sidecar, request, *now.insert(host.now_millis()), &mut reporter.to(host));
-        host.remove_header(HeaderMap::Request, sidecar.state_header.as_bytes());
+        host.remove_header(HeaderMap::Request, &sidecar.state_header);
     }
     let arrival = Arrival::new(rules, services, request, state.as_ref());
     let is_concerned = !arrival.bodies.is_empty() || arrival.has_unknown_policy;
@@ -120,10 +120,10 @@ pub fn on_response(
         };
         if let Some(interim) = interim {
             row.progress.start_stream(reply.framing);
-            interim.state.iter().for_each(|state| host.set_header(map, sidecar.state_header.as_bytes(), state));
+            interim.state.iter().for_each(|state| host.set_header(map, &sidecar.state_header, state));
             // With a length there is no room for the marker, and a client would not notice a reset.
             if reply.has_length && (interim.state.is_some() || sidecar.config.enforced != 0) {
-                host.remove_header(map, b"content-length");
+                host.remove_header(map, "content-length");
             }
             return Then::Keep(Flow::Continue);
         }
@@ -188,7 +188,7 @@ fn edit_response(
         write_verdicts(sidecar, headers, &answered.verdicts, buffer);
     }
     let additions =
-        [(sidecar.state_header.as_bytes(), answered.state.as_deref().unwrap_or_default()), (VERDICT_HEADER, buffer)];
+        [(sidecar.state_header.as_str(), answered.state.as_deref().unwrap_or_default()), (VERDICT_HEADER, buffer)];
     if answered.refused && map == HeaderMap::Response {
         // This reply passes through no filter, so it must bring its own headers.
         host.forbid(&additions);
@@ -198,9 +198,9 @@ fn edit_response(
         host.set_header(map, name, value);
     }
     if answered.refused {
-        host.set_header(map, b"grpc-status", b"7");
-        host.set_header(map, b"grpc-message", REFUSAL);
-        host.remove_header(map, b"grpc-status-details-bin");
+        host.set_header(map, "grpc-status", b"7");
+        host.set_header(map, "grpc-message", REFUSAL);
+        host.remove_header(map, "grpc-status-details-bin");
     }
     Flow::Continue
 }

@@ -9,7 +9,7 @@ mod progress;
 mod table;
 
 use super::config::{Config, Direction};
-use super::host::{Flow, HeaderMap, Host, Property};
+use super::host::{Flow, HeaderMap, Host, Property, StreamId};
 use super::http::{Headers, Request};
 use super::protocol::arrival::BODIES_PER_POLICY;
 use super::protocol::findings::{self, Call, Loss, Report};
@@ -23,7 +23,7 @@ use held::HeldStreams;
 use progress::{Event, Then};
 use table::Table;
 
-/// Envoy's default limit of 60 KiB, with room for the ABI's lengths. Larger headers grow the buffers, once.
+/// Over Envoy's default limit of 60 KiB. Larger headers may grow the buffers, once.
 const HEADER_BYTES: usize = 64 * 1024;
 
 /// One configuration of the module, on one worker.
@@ -34,7 +34,6 @@ pub struct Filter {
     held: HeldStreams,
     /// The services of the last inbound request, and Istio's list that they follow from.
     services: (Option<Services>, Vec<u8>),
-    headers: Vec<u8>,
 }
 
 /// What both directions work with.
@@ -44,14 +43,6 @@ struct Worker {
     reporter: Reporter,
     /// Room for what is read from the host or written for it. It keeps nothing from one use to the next.
     buffer: Vec<u8>,
-}
-
-fn read_headers<'a>(host: &impl Host, worker: &mut Worker, map: HeaderMap, into: &'a mut Vec<u8>) -> Headers<'a> {
-    host.read_headers(map, into);
-    if into.len() > HEADER_BYTES {
-        worker.reporter.to(host).event(findings::Event::Oversized);
-    }
-    Headers(into)
 }
 
 impl Filter {
@@ -72,7 +63,7 @@ impl Filter {
         let (requests, calls) = tables.ok_or("`max_runs` needs more memory than the module can have")?;
 
         let sidecar = Sidecar::new(name, rules, config, workload);
-        let mut slots = Slots::new(&sidecar, host.random_seed().ok_or("the host gave no random bytes")?);
+        let mut slots = Slots::new(host, &sidecar, host.random_seed());
         let mut reporter = Reporter::new(host, &sidecar, name);
         if sidecar.config.secrets.iter().any(|secret| secret.len() < 16) {
             reporter.warn_once(host, ["a `key` under 16 bytes can be guessed: make one with `safepar key`"]);
@@ -88,35 +79,37 @@ impl Filter {
         }
         let buffer = || Vec::with_capacity(HEADER_BYTES);
         let worker = Worker { sidecar, slots, reporter, buffer: buffer() };
-        Ok(Self {
-            worker,
-            requests,
-            calls,
-            held: HeldStreams::new(host),
-            services: (services, buffer()),
-            headers: buffer(),
-        })
+        Ok(Self { worker, requests, calls, held: HeldStreams::new(), services: (services, buffer()) })
     }
 
-    pub fn on_request(&mut self, host: &impl Host, stream: u32) -> Flow {
+    pub fn on_request(&mut self, host: &impl Host, stream: StreamId) -> Flow {
         self.request(host, stream, self.held.patience()).unwrap_or_else(|wait| self.hold(host, stream, None, wait))
     }
 
-    pub fn on_response_headers(&mut self, host: &impl Host, stream: u32, is_last: bool) -> Flow {
+    pub fn on_response_headers(&mut self, host: &impl Host, stream: StreamId, is_last: bool) -> Flow {
         self.on_response(host, stream, Event::Headers { is_last })
     }
 
-    pub fn on_response_body(&mut self, host: &impl Host, stream: u32, size: usize, is_last: bool) -> Flow {
-        self.on_response(host, stream, Event::Body { size, is_last })
+    pub fn on_response_body(
+        &mut self,
+        host: &impl Host,
+        stream: StreamId,
+        size: impl FnOnce() -> usize,
+        is_last: bool,
+    ) -> Flow {
+        if self.requests.get(stream).is_none() && self.calls.get(stream).is_none() {
+            return Flow::Continue;
+        }
+        self.on_response(host, stream, Event::Body { size: size(), is_last })
     }
 
-    pub fn on_response_trailers(&mut self, host: &impl Host, stream: u32) -> Flow {
+    pub fn on_response_trailers(&mut self, host: &impl Host, stream: StreamId) -> Flow {
         self.on_response(host, stream, Event::Trailers)
     }
 
     /// A stream that is still known here has had no answer.
-    pub fn on_delete(&mut self, host: &impl Host, stream: u32) {
-        self.held.remove(host, stream);
+    pub fn on_delete(&mut self, host: &impl Host, stream: StreamId) {
+        self.held.remove(stream);
         if let Some((row, bodies)) = self.requests.get(stream) {
             inbound::on_delete(host, &mut self.worker, (row, bodies));
             self.requests.remove(stream);
@@ -126,37 +119,57 @@ impl Filter {
         }
     }
 
-    pub fn on_tick(&mut self, host: &impl Host) {
-        self.worker.reporter.tick(host);
-        let mut still_held = 0;
-        while let Some((held, patience)) = self.held.nth(still_held, || host.now_millis()) {
-            host.enter(held.stream);
-            let (map, flow) = match held.event {
-                None => (HeaderMap::Request, self.request(host, held.stream, patience)),
-                Some(event) => (HeaderMap::Response, self.response(host, held.stream, event, patience)),
-            };
-            match flow {
-                Ok(_) => self.held.remove(host, held.stream),
-                Err(wait) => {
-                    self.held.find(held.stream).into_iter().for_each(|held| held.wait = wait);
-                    still_held += 1;
-                }
-            }
-            if flow == Ok(Flow::Continue) {
-                host.resume(map);
-            }
+    /// Drops what is kept of a stream, without a look at it. Its slot gives way after its deadline.
+    pub fn forget(&mut self, stream: StreamId) {
+        self.held.remove(stream);
+        self.requests.remove(stream).or_else(|| self.calls.remove(stream));
+    }
+
+    pub fn enforces_any(&self) -> bool {
+        self.worker.sidecar.config.enforced != 0
+    }
+
+    pub fn is_held(&self, stream: StreamId) -> bool {
+        (0..).map_while(|index| self.held(index)).any(|held| held == stream)
+    }
+
+    pub fn report_memory(&mut self, host: &impl Host, bytes: u64) {
+        self.worker.reporter.memory(host, bytes);
+    }
+
+    /// The streams that are held, in the order in which they came.
+    pub fn held(&self, index: usize) -> Option<StreamId> {
+        self.held.nth(index)
+    }
+
+    /// Looks again at a stream that is held. The result says whether that is in its request or in its response.
+    pub fn on_wake(&mut self, host: &impl Host, stream: StreamId) -> (Flow, HeaderMap) {
+        let Some(&mut held) = self.held.find(stream) else { return (Flow::Stop, HeaderMap::Request) };
+        let patience = held.patience(host.now_millis());
+        let (flow, map) = match held.event {
+            None => (self.request(host, stream, patience), HeaderMap::Request),
+            Some(event) => (self.response(host, stream, event, patience), HeaderMap::Response),
+        };
+        match flow {
+            Ok(_) => self.held.remove(stream),
+            Err(wait) => self.held.find(stream).into_iter().for_each(|held| held.wait = wait),
         }
+        (flow.unwrap_or(Flow::Hold), map)
     }
 
-    fn hold(&mut self, host: &impl Host, stream: u32, event: Option<Event>, wait: Wait) -> Flow {
-        self.held.add(host, stream, event, wait);
-        Flow::Stop
+    fn hold(&mut self, host: &impl Host, stream: StreamId, event: Option<Event>, wait: Wait) -> Flow {
+        self.held.add(stream, event, wait, host.now_millis());
+        Flow::Hold
     }
 
-    fn request(&mut self, host: &impl Host, stream: u32, patience: Patience) -> Result<Flow, Wait> {
+    fn request(&mut self, host: &impl Host, stream: StreamId, patience: Patience) -> Result<Flow, Wait> {
         let worker = &mut self.worker;
-        let headers = read_headers(host, worker, HeaderMap::Request, &mut self.headers);
-        let request = &Request::parse(headers, worker.sidecar.state_header.as_bytes());
+        let fields = host.headers(HeaderMap::Request);
+        let headers = Headers(&fields);
+        let request = &Request::parse(headers, &worker.sidecar.state_header);
+        if request.bytes > HEADER_BYTES && patience.so_far.is_none() {
+            worker.reporter.to(host).event(findings::Event::Oversized);
+        }
         match direction(host, worker) {
             Some(Direction::Inbound) => {
                 let services = services(host, worker, &mut self.services);
@@ -169,22 +182,22 @@ impl Filter {
         }
     }
 
-    fn on_response(&mut self, host: &impl Host, stream: u32, event: Event) -> Flow {
+    fn on_response(&mut self, host: &impl Host, stream: StreamId, event: Event) -> Flow {
         match self.held.find(stream) {
             // More of a response has come behind the part that waits.
             Some(held) if held.event.is_some() => return Flow::Stop,
             // Envoy has answered a call that never left.
-            Some(_) => self.held.remove(host, stream),
+            Some(_) => self.held.remove(stream),
             None => {}
         }
         let flow = self.response(host, stream, event, self.held.patience());
         flow.unwrap_or_else(|wait| self.hold(host, stream, Some(event), wait))
     }
 
-    fn response(&mut self, host: &impl Host, stream: u32, event: Event, patience: Patience) -> Result<Flow, Wait> {
+    fn response(&mut self, host: &impl Host, stream: StreamId, event: Event, patience: Patience) -> Result<Flow, Wait> {
         let (worker, request, call) = (&mut self.worker, self.requests.get(stream), self.calls.get(stream));
-        let map = event.map().filter(|_| request.is_some() || call.is_some());
-        let headers = map.map_or(Headers(&[]), |map| read_headers(host, worker, map, &mut self.headers));
+        let fields = event.map().filter(|_| request.is_some() || call.is_some()).map(|map| host.headers(map));
+        let headers = fields.as_ref().map_or(Headers::NONE, |fields| Headers(fields));
         let then = match (request, call) {
             (Some((row, bodies)), _) => inbound::on_response(host, worker, (row, bodies), (event, headers), patience),
             (_, Some(call)) => outbound::on_response(host, worker, call, event, headers),

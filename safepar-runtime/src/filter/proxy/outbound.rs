@@ -4,7 +4,7 @@ use super::body::{self, Marker};
 use super::progress::{Ends, Event, Progress, Then};
 use super::table::Table;
 use super::{Worker, context};
-use crate::filter::host::{Flow, HeaderMap, Host, Property};
+use crate::filter::host::{Flow, HeaderMap, Host, Property, StreamId};
 use crate::filter::http::{Headers, Ids, Request};
 use crate::filter::protocol::callee::Callee;
 use crate::filter::protocol::findings::{self, Call, Report};
@@ -28,7 +28,7 @@ pub type Calls = Table<Row, Branch>;
 pub fn on_request(
     host: &impl Host,
     worker: &mut Worker,
-    (calls, stream): (&mut Calls, u32),
+    (calls, stream): (&mut Calls, StreamId),
     (headers, request): (Headers, &Request),
     patience: Patience,
 ) -> Result<Flow, Wait> {
@@ -65,7 +65,7 @@ pub fn on_request(
         report,
     )?;
 
-    let state_header = sidecar.state_header.as_bytes();
+    let state_header = &sidecar.state_header;
     if request.state.is_present() {
         host.remove_header(HeaderMap::Request, state_header);
         report.event(findings::Event::BadState);
@@ -111,7 +111,7 @@ pub fn on_response(
             row.progress.start_stream(reply.framing);
             // With a length, the application would have the whole response before this filter sees it end.
             if reply.has_length {
-                host.remove_header(map, b"content-length");
+                host.remove_header(map, "content-length");
             }
             return Then::Keep(Flow::Continue);
         }

@@ -52,7 +52,7 @@ pub enum Ends {
 impl Progress {
     /// Adds headers or trailers to what is known, and takes any state out of them.
     pub fn read<'a>(&mut self, host: &impl Host, sidecar: &Sidecar, map: HeaderMap, headers: Headers<'a>) -> Reply<'a> {
-        let state_header = sidecar.state_header.as_bytes();
+        let state_header = &sidecar.state_header;
         let reply = Reply::parse(headers, state_header, sidecar.rules.outcomes, &mut self.response);
         if reply.state.is_present() {
             host.remove_header(map, state_header);

@@ -1,8 +1,10 @@
 //! What one worker keeps between a request and its response, in a table of fixed size: for each stream a row, and a
 //! part for each policy that has an interest in it.
 
+use crate::filter::host::StreamId;
+
 struct Entry<Row> {
-    stream: u32,
+    stream: StreamId,
     /// The next entry of its chain or of the free list, plus one.
     next: usize,
     parts: usize,
@@ -21,7 +23,12 @@ pub struct Table<Row, Part> {
 /// A module has a gigabyte, for the tables of both directions and of the configurations that a reload replaces.
 const MAX_BYTES: usize = 128 << 20;
 
-const CHAINS: usize = 2048;
+/// A prime, since a native stream's id is an aligned address.
+const CHAINS: usize = 2039;
+
+fn chain_of(stream: StreamId) -> usize {
+    stream % CHAINS
+}
 
 impl<Row, Part: Copy> Table<Row, Part> {
     pub fn new(capacity: usize, parts_per_row: usize) -> Option<Self> {
@@ -37,9 +44,9 @@ impl<Row, Part: Copy> Table<Row, Part> {
         self.free != 0 || self.entries.len() < self.entries.capacity()
     }
 
-    pub fn insert(&mut self, stream: u32, row: Row, parts: &[Part]) -> Option<()> {
+    pub fn insert(&mut self, stream: StreamId, row: Row, parts: &[Part]) -> Option<()> {
         (self.has_room() && parts.len() <= self.parts_per_row).then_some(())?;
-        let chain = self.chains.get_mut(stream as usize % CHAINS)?;
+        let chain = self.chains.get_mut(chain_of(stream))?;
         let entry = Entry { stream, next: *chain, parts: parts.len(), row };
         let index = match self.free.checked_sub(1) {
             Some(index) => {
@@ -61,27 +68,27 @@ impl<Row, Part: Copy> Table<Row, Part> {
     }
 
     /// The index of a stream's entry, after that of the one before it in its chain.
-    fn find(&self, stream: u32) -> Option<(Option<usize>, usize)> {
-        let (mut previous, mut index) = (None, self.chains.get(stream as usize % CHAINS)?.checked_sub(1)?);
+    fn find(&self, stream: StreamId) -> Option<(Option<usize>, usize)> {
+        let (mut previous, mut index) = (None, self.chains.get(chain_of(stream))?.checked_sub(1)?);
         while self.entries.get(index)?.stream != stream {
             (previous, index) = (Some(index), self.entries.get(index)?.next.checked_sub(1)?);
         }
         Some((previous, index))
     }
 
-    pub fn get(&mut self, stream: u32) -> Option<(&mut Row, &mut [Part])> {
+    pub fn get(&mut self, stream: StreamId) -> Option<(&mut Row, &mut [Part])> {
         let (_, index) = self.find(stream)?;
         let (entry, start) = (self.entries.get_mut(index)?, index * self.parts_per_row);
         Some((&mut entry.row, self.parts.get_mut(start..start + entry.parts).unwrap_or_default()))
     }
 
-    pub fn remove(&mut self, stream: u32) -> Option<()> {
+    pub fn remove(&mut self, stream: StreamId) -> Option<()> {
         let (previous, index) = self.find(stream)?;
         let next = core::mem::replace(&mut self.entries.get_mut(index)?.next, self.free);
         self.free = index + 1;
         match previous {
             Some(previous) => self.entries.get_mut(previous)?.next = next,
-            None => *self.chains.get_mut(stream as usize % CHAINS)? = next,
+            None => *self.chains.get_mut(chain_of(stream))? = next,
         }
         Some(())
     }
@@ -97,7 +104,7 @@ mod tests {
         let (mut random, mut table, mut model) =
             (fastrand::Rng::with_seed(6), Table::new(8, 3).unwrap(), HashMap::new());
         for step in 0..5000u16 {
-            let stream = random.u32(..2) + random.u32(..12) * CHAINS as u32;
+            let stream = random.usize(..2) + random.usize(..12) * CHAINS;
             let found = table.get(stream).map(|(row, parts)| (*row, parts.to_vec()));
             assert_eq!(found, model.remove(&stream));
             if table.remove(stream).is_none() {

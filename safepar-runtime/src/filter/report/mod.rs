@@ -3,7 +3,7 @@
 mod line;
 mod names;
 
-use super::host::{Host, Level, MetricType};
+use super::host::{Host, MetricType};
 use super::protocol::Sidecar;
 use super::protocol::findings::{Call, Event, Loss, Report};
 use super::protocol::identity::Services;
@@ -67,7 +67,7 @@ impl Reporter {
             }
         };
         let metric = |kind, name| define(kind, format!("safepar.filter.{filter}.{name}"));
-        host.set_metric(metric(MetricType::Gauge, "slots"), sidecar.config.max_runs.into());
+        host.set_gauge(metric(MetricType::Gauge, "slots"), sidecar.config.max_runs.into());
         Self {
             rules: sidecar.rules,
             service: sidecar.workload.names.first().map(|name| name.name().to_owned()).unwrap_or_default(),
@@ -76,7 +76,7 @@ impl Reporter {
             slots_in_use: metric(MetricType::Gauge, "slots_in_use"),
             memory: metric(MetricType::Gauge, "memory_bytes"),
             memory_reported: 0,
-            logged: Marks::new(&sidecar.member, "logged"),
+            logged: Marks::logged(host),
             line: String::with_capacity(MAX_LINE_BYTES),
         }
     }
@@ -85,10 +85,9 @@ impl Reporter {
         Reporting { reporter: self, host }
     }
 
-    pub fn tick(&mut self, host: &impl Host) {
-        let bytes = host.memory_bytes();
+    pub fn memory(&mut self, host: &impl Host, bytes: u64) {
         if core::mem::replace(&mut self.memory_reported, bytes) != bytes {
-            host.set_metric(self.memory, bytes);
+            host.set_gauge(self.memory, bytes);
         }
     }
 
@@ -99,7 +98,7 @@ impl Reporter {
             self.line.extend((self.line.len() + part.len() <= MAX_LINE_BYTES).then_some(part));
         }
         if self.logged.insert(host, Fnv::START.field(self.line.bytes()).0) {
-            host.log(Level::Warn, self.line.as_bytes());
+            host.warn(&self.line);
         }
     }
 
@@ -118,7 +117,7 @@ struct Reporting<'a, H> {
 impl<H: Host> Reporting<'_, H> {
     fn count(&self, subject: usize, metric: impl Fn(&Subject) -> Option<&u32>) {
         if let Some(&metric) = self.reporter.subjects.get(subject).and_then(metric) {
-            self.host.add_to_metric(metric, 1);
+            self.host.add_to_counter(metric);
         }
     }
 
@@ -138,14 +137,14 @@ impl<H: Host> Reporting<'_, H> {
         let before: [(&str, &dyn Display); 3] = [("safepar", &event), ("policy", &subject.name), ("call", &name)];
         let after: [(&str, &dyn Display); 3] = [("service", service), ("trace_id", &trace), ("request_id", &request)];
         line::write(before.iter().chain(details).chain(&after), line);
-        self.host.log(Level::Warn, line.as_bytes());
+        self.host.warn(line);
     }
 }
 
 impl<H: Host> Report for Reporting<'_, H> {
     fn event(&mut self, event: Event) {
         if let Some(&metric) = self.reporter.events.get(event as usize) {
-            self.host.add_to_metric(metric, 1);
+            self.host.add_to_counter(metric);
         }
     }
 
@@ -170,6 +169,6 @@ impl<H: Host> Report for Reporting<'_, H> {
     }
 
     fn slots_changed(&mut self, change: i64) {
-        self.host.add_to_metric(self.reporter.slots_in_use, change);
+        self.host.add_to_gauge(self.reporter.slots_in_use, change);
     }
 }

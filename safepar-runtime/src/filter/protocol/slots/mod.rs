@@ -1,6 +1,5 @@
 //! What the workers of one sidecar share.
 
-mod cells;
 mod notes;
 mod pool;
 pub mod record;
@@ -11,8 +10,7 @@ pub use visits::{Caller, Visit, Visits};
 
 use super::Sidecar;
 use super::state::CallId;
-use crate::filter::host::SharedData;
-use cells::Cells;
+use crate::filter::host::{SharedData, Table};
 use core::hash::Hasher;
 
 /// One worker's way to the shared data, and its source of secrets.
@@ -25,36 +23,57 @@ pub struct Slots {
 }
 
 impl Slots {
-    pub fn new(sidecar: &Sidecar, seed: [u8; 16]) -> Self {
+    pub fn new(store: &impl SharedData, sidecar: &Sidecar, seed: [u8; 16]) -> Self {
         Self {
-            pool: Pool::new(sidecar.rules, &sidecar.member, sidecar.config.max_runs),
-            visits: Visits::new(&sidecar.member),
-            issuers: Marks::new(&sidecar.member, "issuer"),
+            pool: Pool::new(store, sidecar.rules, sidecar.config.max_runs),
+            visits: Visits::new(store, sidecar.config.by_request_id),
+            issuers: Marks::issuers(store),
             random: Random(siphasher::sip::SipHasher24::new_with_key(&seed)),
         }
     }
 }
 
-/// A set of numbers that only grows. They must come from configuration, and never from requests.
-pub struct Marks(Cells);
+/// The most recent of a set of numbers. They must come from configuration, and never from requests.
+pub struct Marks {
+    cell: u32,
+    new: Vec<u8>,
+}
+
+const MARKS_BYTES: usize = 4 * 256;
 
 impl Marks {
-    pub fn new(id: &str, name: &str) -> Self {
-        Self(Cells::new(&format!("{id}/{name}/"), 1))
+    fn new(store: &impl SharedData, cell: u32) -> Self {
+        store.reserve(Table::Marks, cell + 1, MARKS_BYTES);
+        Self { cell, new: Vec::with_capacity(MARKS_BYTES) }
+    }
+
+    fn issuers(store: &impl SharedData) -> Self {
+        Self::new(store, 0)
+    }
+
+    pub fn logged(store: &impl SharedData) -> Self {
+        Self::new(store, 1)
     }
 
     /// Returns whether it is new.
     pub fn insert(&mut self, store: &impl SharedData, number: u32) -> bool {
         let insert = |old: &[u8], new: &mut Vec<u8>| {
-            new.push(1);
-            old.is_empty()
+            let is_new = !has(old, number);
+            if is_new {
+                new.extend(number.to_le_bytes().iter().chain(old).take(MARKS_BYTES));
+            }
+            is_new
         };
-        self.0.update(store, number, insert) == Some(true)
+        store.update(Table::Marks, self.cell, &mut self.new, insert) == Some(true)
     }
 
     pub fn contains(&mut self, store: &impl SharedData, number: u32) -> bool {
-        self.0.update(store, number, |old, _| !old.is_empty()) == Some(true)
+        store.update(Table::Marks, self.cell, &mut self.new, |old, _| has(old, number)) == Some(true)
     }
+}
+
+fn has(marks: &[u8], number: u32) -> bool {
+    marks.as_chunks().0.contains(&number.to_le_bytes())
 }
 
 /// SipHash is a pseudorandom function, so the hashes of ever longer input cannot be told from random numbers.

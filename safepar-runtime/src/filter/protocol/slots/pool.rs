@@ -3,10 +3,9 @@
 //! A call's slot follows from its id, so a second request with the same state finds the record of the first, or a
 //! [note](super::notes) of it.
 
-use super::cells::Cells;
 use super::notes::{Note, Notes};
 use super::record::{self, Head, MAX_RECORD_BYTES, Record, Watched};
-use crate::filter::host::SharedData;
+use crate::filter::host::{SharedData, Table};
 use crate::filter::protocol::handle::Handle;
 use crate::filter::protocol::state::CallId;
 use crate::tables::Rules;
@@ -23,7 +22,8 @@ const MIN_RESERVE: u32 = 1024;
 
 pub struct Pool {
     rules: &'static Rules,
-    cells: Cells,
+    /// For a record that is being written.
+    bytes: Vec<u8>,
     slots: u32,
     record: Record,
 }
@@ -93,9 +93,9 @@ enum Offer {
 }
 
 impl Pool {
-    pub fn new(rules: &'static Rules, id: &str, slots: u32) -> Self {
-        let cells = Cells::new(&format!("{id}/slot/"), MAX_RECORD_BYTES);
-        Self { rules, cells, slots, record: Record::with_room_for(rules) }
+    pub fn new(store: &impl SharedData, rules: &'static Rules, slots: u32) -> Self {
+        store.reserve(Table::Slots, slots + slots.max(MIN_RESERVE), record::most_bytes(rules));
+        Self { rules, bytes: Vec::with_capacity(MAX_RECORD_BYTES), slots, record: Record::with_room_for(rules) }
     }
 
     /// Stores a new record in a slot of the pool.
@@ -173,7 +173,7 @@ impl Pool {
 
     fn try_slot(&mut self, store: &impl SharedData, slot: u32, (attempt, now): (Attempt, u64), takes: Takes) -> Offer {
         let (call, slots) = (self.record.head.call, self.slots);
-        let offer = self.cells.update(store, slot, |bytes, new| {
+        let offer = store.update(Table::Slots, slot, &mut self.bytes, |bytes, new| {
             let old = Head::decode(bytes).unwrap_or_default();
             let mut notes = Notes::decode(record::notes_of(bytes).unwrap_or_default(), now);
             let is_retry = old.call == call;
@@ -197,7 +197,7 @@ impl Pool {
     }
 
     fn edit_notes(&mut self, store: &impl SharedData, slot: u32, now: u64, edit: impl Fn(&mut Notes)) {
-        self.cells.update(store, slot, |old, new| {
+        store.update(Table::Slots, slot, &mut self.bytes, |old, new| {
             let mut notes = Notes::decode(record::notes_of(old).unwrap_or_default(), now);
             edit(&mut notes);
             record::replace_notes(old, &notes, new);
@@ -221,7 +221,7 @@ impl Pool {
         handle: Handle,
         mut change: impl FnMut(&mut Record) -> Result<T, E>,
     ) -> Result<Result<T, E>, Miss> {
-        let result = self.cells.update(store, handle.slot, |old, new| {
+        let result = store.update(Table::Slots, handle.slot, &mut self.bytes, |old, new| {
             let head = Head::decode(old).filter(|head| head.nonce == handle.nonce).ok_or(Miss::Gone)?;
             if self.record.decode(self.rules, old).is_none() {
                 Head { spoilt: true, called: true, ..head }.replace_in(old, new);
@@ -236,8 +236,8 @@ impl Pool {
 
 #[cfg(test)]
 mod tests {
-    use super::super::cells::tests::Store;
     use super::*;
+    use crate::filter::host::versioned::tests::Store;
 
     static RULES: Rules = Rules::EMPTY;
 
@@ -248,7 +248,8 @@ mod tests {
 
     #[test]
     fn a_slot_that_nobody_frees_is_taken_after_its_deadline_and_its_handle_dies() {
-        let (store, mut pool) = (Store::default(), Pool::new(&RULES, "id", 1));
+        let store = Store::default();
+        let mut pool = Pool::new(&store, &RULES, 1);
         assert_eq!(claim(&mut pool, &store, 1, 100, 0), Claim::Slot { slot: 0, reclaimed: false, earlier: None });
         assert_eq!(claim(&mut pool, &store, 2, 200, 100), Claim::Full);
         assert_eq!(claim(&mut pool, &store, 2, 200, 101), Claim::Slot { slot: 0, reclaimed: true, earlier: None });

@@ -6,7 +6,7 @@ use crate::filter::protocol::state::CallId;
 use crate::filter::protocol::{name_key, policy, policy_by_fingerprint, policy_by_name};
 use crate::monitor::{Frame, MAX_FRAME_BYTES};
 use crate::numbering::Numbering;
-use crate::tables::{MAX_POLICIES, Rules};
+use crate::tables::{Block, MAX_POLICIES, Policy, Rules};
 
 const VERSION: u8 = 2;
 const HEAD_BYTES: usize = 25;
@@ -76,6 +76,13 @@ impl Head {
     pub fn is_at_work(&self) -> bool {
         self.live || self.abandoned
     }
+}
+
+/// The most that a record of this crate can take.
+pub fn most_bytes(rules: &Rules) -> usize {
+    let counts = |block: &Block| 12 * block.arms.len() + 4 * block.points.len();
+    let part = |policy: &Policy| PART_HEAD_BYTES + 9 + policy.blocks.iter().map(counts).max().unwrap_or(0);
+    HEAD_BYTES + MAX_NOTES_BYTES + 1 + rules.policies.iter().map(part).sum::<usize>()
 }
 
 /// The bytes of a record's notes. Other versions have none.
@@ -226,7 +233,7 @@ impl Missed {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::tables::{Arm, Block, Policy, StateId};
+    use crate::tables::{Arm, StateId};
 
     const BLOCK: Block = Block {
         fork: StateId(0),

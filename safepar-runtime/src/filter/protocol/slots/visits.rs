@@ -4,9 +4,8 @@
 //! visits' handles, which is the handle itself when there is one visit, and counts the calls that came when there
 //! were more. Each visit that sees this count change has lost evidence.
 
-use super::cells::Cells;
 use crate::bytes::Reader;
-use crate::filter::host::SharedData;
+use crate::filter::host::{SharedData, Table};
 use crate::filter::protocol::handle::Handle;
 use core::hash::Hasher;
 
@@ -81,7 +80,8 @@ impl Entry {
     }
 }
 
-pub struct Visits(Cells);
+/// Its buffer is for a bucket that is being written.
+pub struct Visits(Vec<u8>);
 
 fn hash(request_id: &[u8]) -> u64 {
     let mut hasher = siphasher::sip::SipHasher24::new();
@@ -90,13 +90,15 @@ fn hash(request_id: &[u8]) -> u64 {
 }
 
 impl Visits {
-    pub fn new(id: &str) -> Self {
-        Self(Cells::new(&format!("{id}/visit/"), 1 + ENTRY_BYTES * (ENTRIES_PER_BUCKET + 1)))
+    pub fn new(store: &impl SharedData, is_used: bool) -> Self {
+        let bytes = 1 + ENTRY_BYTES * (ENTRIES_PER_BUCKET + 1);
+        store.reserve(Table::Visits, BUCKETS as u32 * u32::from(is_used), bytes);
+        Self(Vec::with_capacity(bytes))
     }
 
     /// Changes the entry of an id, which is blank if there is none. Fails if its bucket is full.
     fn update<T>(&mut self, host: &impl SharedData, id: u64, now: u64, change: impl Fn(&mut Entry) -> T) -> Option<T> {
-        let result = self.0.update(host, (id % BUCKETS) as u32, |old, new| {
+        let result = host.update(Table::Visits, (id % BUCKETS) as u32, &mut self.0, |old, new| {
             let mut bytes = Reader(old.strip_prefix(&[VERSION]).unwrap_or_default());
             let mut own = Entry { id, ..Entry::default() };
             new.push(VERSION);
