@@ -97,8 +97,8 @@ pub struct Policy {
     /// That of format version 1, which also changes with every other API and outcome of the crate.
     pub crate_fingerprint: u32,
     pub stable: StableIds,
-    /// For each state, a Bloom filter of [`Rules::key_bit`]: the calls that the `..` at the end of a body that starts
-    /// there cannot be relied on to take. All ones if it has no such end.
+    /// For each state, a Bloom filter of [`key_bits`]: the calls that a body which starts there may not make once it
+    /// has ended well. All ones if it cannot end in `..`.
     pub guarded: &'static [u64],
     pub may_abort: bool,
     pub start: StateId,
@@ -204,6 +204,11 @@ pub const fn split_call_key(key: u32) -> (StateId, ApiId) {
     (StateId((key >> 16) as u16), ApiId(key as u16))
 }
 
+/// An API's two bits in [`Policy::guarded`].
+pub const fn key_bits(key: u32) -> u64 {
+    1 << (key % 64) | 1 << (key / 64 % 64)
+}
+
 /// The indices in a set of policies, lowest first.
 pub fn members(mut set: u64) -> impl Iterator<Item = usize> {
     core::iter::from_fn(move || {
@@ -244,10 +249,6 @@ impl Rules {
     /// 0 for an unnamed call.
     pub fn key(&self, id: ApiId) -> u32 {
         self.api(id).map_or(0, |api| api.key)
-    }
-
-    pub fn key_bit(&self, id: ApiId) -> u64 {
-        1 << (self.key(id) % 64)
     }
 
     pub fn root_of(&self, id: ApiId) -> u64 {

@@ -168,8 +168,8 @@ impl Host for Envoy {
         self.process.world.now_millis()
     }
 
-    fn random_seed(&self) -> [u8; 16] {
-        self.process.world.random(|random| random.u128(..)).to_le_bytes()
+    fn random_seed(&self) -> Option<[u8; 16]> {
+        Some(self.process.world.random(|random| random.u128(..)).to_le_bytes())
     }
 
     fn warn(&self, line: &str) {

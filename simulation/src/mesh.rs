@@ -175,14 +175,14 @@ impl Leg {
     }
 
     /// Passes a body in chunks that are cut at random, and then its end.
-    pub async fn body(&self, body: &[u8], may_buffer: bool) -> Result<Vec<u8>, Act> {
+    pub async fn body(&self, body: &[u8]) -> Result<Vec<u8>, Act> {
         let (mut passed, size) = (Vec::new(), self.worker.envoy.process.world.random(|random| random.usize(1..200)));
         for chunk in body.chunks(size).chain([&[][..]]) {
             self.worker.envoy.stream(self.id).body.extend(chunk);
             let size = self.worker.envoy.stream(self.id).body.len();
             let flow =
                 self.enter(|filter, envoy| filter.on_response_body(envoy, self.id, || size, chunk.is_empty())).await;
-            if flow == Flow::Stop && may_buffer && self.worker.envoy.stream(self.id).act.is_none() {
+            if flow == Flow::Stop && self.worker.envoy.stream(self.id).act.is_none() {
                 continue;
             }
             self.settle(flow).await?;

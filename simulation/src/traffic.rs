@@ -276,9 +276,9 @@ impl Call {
         let head = self.pass(caller, head, !has_body).await?;
         if has_body {
             until(|| outbox.is_done.get()).await;
-            let mut body = callee.body(&self.body(), false).await.map_err(|act| self.refusal(act)).ok()?;
+            let mut body = callee.body(&self.body()).await.map_err(|act| self.refusal(act)).ok()?;
             if let Some(caller) = caller {
-                body = caller.body(&body, true).await.map_err(|act| self.refusal(act)).ok()?;
+                body = caller.body(&body).await.map_err(|act| self.refusal(act)).ok()?;
             }
             if body != self.body() {
                 self.request.leak.replace(Some(format!("the body {}", body.escape_ascii())));

@@ -67,3 +67,26 @@ async fn a_roots_status_is_read_from_its_body() -> Result<()> {
     }
     Ok(())
 }
+
+#[tokio::test]
+async fn a_roots_message_does_not_leave_before_the_calls_that_it_needs() -> Result<()> {
+    let mesh = mesh(&everyday()?, "front mid leaf", &enforcing("deny")).await?;
+    let ([(content_type, body), ..], message) = (encodings(0), frame(0, "grpc-status: 1\r\n").len());
+    for makes_calls in [true, false] {
+        let mut root = Open::start(&mesh, None, &request(front("/guarded"), content_type)).await?;
+        let mut stream = root.visit.stream(Reply::from(200).header("content-type", content_type)?);
+        stream.send(&body[..message]).await?;
+        for service in if makes_calls { &["leaf", "mid"][..] } else { &["leaf"] } {
+            assert_eq!(call(&mesh, Some(&root.visit), &Request::to(service)).await?, 200);
+        }
+        stream.send(&body[message..]).await?;
+        drop(stream);
+        let received = root.exchange.received(1).await.unwrap_or_default();
+        assert_eq!(received.is_empty(), !makes_calls);
+        assert_eq!(
+            root.exchange.ending().await?.ok().map(|reply| reply.body.to_vec()),
+            makes_calls.then(|| body.clone())
+        );
+    }
+    pool_empties(&mesh).await
+}

@@ -34,7 +34,28 @@ async fn a_stale_handle_is_refused_unless_the_end_of_the_body_takes_any_call() -
                 assert_eq!(play(&mesh, &at("/succeeds", "front")).await?, "200 succeeds=accepted");
             }
             assert_eq!(call(&mesh, Some(&old.visit), &Request::to("mid")).await?, status, "{path} under {setting}");
+            // `..` takes a call that an earlier step has named, too.
+            assert_eq!(call(&mesh, Some(&old.visit), &Request::to("leaf")).await?, status, "{path} under {setting}");
         }
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_stale_handle_of_a_request_that_had_failed_or_not_ended_is_refused_even_before_dots() -> Result<()> {
+    let settings = settings("enforce", json!({ "max_runs": 1, "on_inconclusive": "allow" }));
+    for hangs_up in [false, true] {
+        let mesh = mesh(&everyday()?, "front mid", &settings).await?;
+        let Open { exchange, mut visit } = Open::start(&mesh, None, &front("/loose")).await?;
+        if hangs_up {
+            drop(exchange);
+        } else {
+            visit.answer(200);
+            assert_eq!(exchange.reply().await?.status, 403);
+        }
+        pool_empties(&mesh).await?;
+        assert_eq!(play(&mesh, &at("/succeeds", "front")).await?, "200 succeeds=accepted");
+        assert_eq!(call(&mesh, Some(&visit), &Request::to("mid")).await?, 403, "{hangs_up}");
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use crate::*;
 use safepar_envoy_tests::*;
-use safepar_mesh::config::wasm_filter;
+use safepar_mesh::config::module_filter;
 use safepar_mesh::{Options, Service};
 
 pub fn names() -> Result<PathBuf> {
@@ -62,10 +62,23 @@ async fn a_workload_is_each_of_its_services_and_says_so_once() -> Result<()> {
 
 #[tokio::test]
 async fn labels_count_only_if_no_policy_knows_a_service_of_the_workload() -> Result<()> {
-    let mesh = cluster(istio(), "deny", &[("console", "unheard-of"), ("vault", "cache")]).await?;
+    // Only Wasm can read labels.
+    let (module, settings) =
+        (Host::Wasm.fixture("names", include_str!("../../fixtures/names.safepar"))?, enforcing("deny"));
+    let all = [("front", "front"), ("console", "unheard-of"), ("vault", "cache")];
+    let mesh = Mesh::start(&istio(), &all.map(|(name, services)| workload(&module, name, services, &settings))).await?;
     assert_eq!(play(&mesh, &at("/wipe", "console")).await?, "403 wipe=violated");
     assert_eq!(play(&mesh, &calling("/cached", "cache")).await?, "200 cached=accepted");
     assert_eq!(run(&mesh, "vault").await?, "200");
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_root_that_names_its_workload_holds_whatever_else_is_declared() -> Result<()> {
+    let policies =
+        r#"api root { service: "front-v1" } api _shop { service: "shop" } api leaf; policy p = root { leaf };"#;
+    let front = workload(&Host::Wasm.fixture("own-name", policies)?, "front", "shop", &enforcing("deny"));
+    assert_eq!(run(&Mesh::start(&istio(), &[front]).await?, "front").await?, "403 p=violated");
     Ok(())
 }
 
@@ -74,7 +87,7 @@ async fn the_service_setting_may_be_a_list() -> Result<()> {
     let (module, listed) = (names()?, settings("enforce", json!({ "service": ["db", "db-headless", "console"] })));
     let both = Service {
         selected_by: vec!["db".to_owned(), "db-headless".to_owned()],
-        ..Service::new("both", |direction| vec![wasm_filter(direction, &module, &listed, "FAIL_CLOSED")])
+        ..Service::new("both", |direction| vec![module_filter(direction, &module, &listed, "FAIL_CLOSED")])
     };
     let mesh = Mesh::start(&options(), &[service(&module, "front", &enforcing("deny")), both]).await?;
     for host in ["db", "db-headless"] {

@@ -31,3 +31,17 @@ async fn a_preflight_is_no_run_unless_it_makes_calls() -> Result<()> {
     }
     Ok(())
 }
+
+#[tokio::test]
+async fn a_preflight_may_be_passed_on_but_a_service_cannot_make_one_up() -> Result<()> {
+    let mesh = mesh(&everyday()?, "front mid leaf", &enforcing("deny")).await?;
+    for (preflights, expected) in [(0.., "200 deep=inconclusive"), (1.., "403 deep=violated")] {
+        let mut script = at("/deep", "front { mid }");
+        for call in &mut script.calls[preflights] {
+            let request = Request { method: "OPTIONS".to_owned(), ..call.request.clone() };
+            call.request = PREFLIGHT.iter().fold(request, |request, (name, value)| request.header(name, value));
+        }
+        assert_eq!(play(&mesh, &script).await?, expected);
+    }
+    Ok(())
+}

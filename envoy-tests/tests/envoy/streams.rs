@@ -159,3 +159,52 @@ async fn large_streams_pass_unchanged_through_two_filters_in_each_sidecar() -> R
     }
     pool_empties(&mesh).await
 }
+
+#[tokio::test]
+async fn a_caller_that_stops_reading_goes_by_the_body_so_far() -> Result<()> {
+    let policies = "api front, mid, leaf; policy reads = front { mid { leaf } -> ok; leaf };";
+    for setting in EITHER_SETTING {
+        let mesh = mesh(&fixture("reading", policies)?, "front mid leaf", &enforcing(setting)).await?;
+        for (calls, next, verdict) in
+            [(1, 200, "200 reads=inconclusive"), (0, 403, "403 reads=violated"), (2, 403, "403 reads=violated")]
+        {
+            let root = Open::start(&mesh, None, &Request::to("front")).await?;
+            let mut mid = Streaming::start(&mesh, Some(&root.visit), Request::to("mid"), EVENTS).await?;
+            for _ in 0..calls {
+                mid.call(&mesh, "leaf").await?;
+            }
+            // A byte that a marker starts with is not held back, and what follows shows that the marker has come too.
+            mid.event(b"\xf8").await?;
+            mid.event(b"data: [DONE]\n\n").await?;
+            let Streaming { open: Open { exchange, visit: _visit }, stream: _stream, .. } = mid;
+            drop(exchange);
+            let found = (call(&mesh, Some(&root.visit), &Request::to("leaf")).await?, root.verdict().await?);
+            assert_eq!(found, (next, verdict.to_owned()), "{calls} calls under {setting}");
+        }
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_stream_that_breaks_off_is_an_error() -> Result<()> {
+    let mut mesh = mesh(&everyday()?, "front mid leaf", &enforcing("allow")).await?;
+    let root = Open::start(&mesh, None, &front("/guarded")).await?;
+    let leaf = Streaming::start(&mesh, Some(&root.visit), Request::to("leaf"), EVENTS).await?;
+    mesh.sidecars.get_mut("leaf").unwrap().stop();
+    assert!(leaf.open.exchange.ending().await?.is_err());
+    assert_eq!(call(&mesh, Some(&root.visit), &Request::to("mid")).await?, 403);
+    assert_eq!(logged(&mesh, "front", "kind"), ["outcome"]);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_policy_that_only_the_caller_has_leaves_a_stream_unchanged() -> Result<()> {
+    let version =
+        |more| fixture("one-sided", &format!("api _front {{ service: \"front\" }} api mid; policy own = mid; {more}"));
+    let (old, new, settings) = (version("")?, version("policy new = _front { mid };")?, enforcing("deny"));
+    let mesh = Mesh::start(&options(), &[service(&new, "front", &settings), service(&old, "mid", &settings)]).await?;
+    let root = Open::start(&mesh, None, &Request::to("front")).await?;
+    assert!(Streaming::start(&mesh, Some(&root.visit), Request::to("mid"), EVENTS).await?.end().await?);
+    assert_eq!(root.verdict().await?, "200 new=inconclusive");
+    Ok(())
+}

@@ -97,16 +97,10 @@ pub trait Host: SharedData {
     fn forbid(&self, headers: &[(&str, &[u8])]);
     fn reset(&self);
     fn now_millis(&self) -> u64;
+    fn random_seed(&self) -> Option<[u8; 16]>;
     fn warn(&self, line: &str);
     fn define_metric(&self, kind: MetricType, name: &str) -> u32;
     fn add_to_counter(&self, counter: u32);
     fn add_to_gauge(&self, gauge: u32, amount: i64);
     fn set_gauge(&self, gauge: u32, value: u64);
-
-    /// The standard library keys each of its hashers from the system's random bytes.
-    fn random_seed(&self) -> [u8; 16] {
-        let hasher = std::hash::RandomState::new();
-        let [low, high] = [0u8, 1].map(|half| u128::from(std::hash::BuildHasher::hash_one(&hasher, half)));
-        (high << 64 | low).to_le_bytes()
-    }
 }

@@ -9,7 +9,7 @@ use super::state::{CallId, RequestState};
 use super::{Objection, Sidecar, name_key, policy};
 use crate::filter::host::SharedData;
 use crate::filter::http::Request;
-use crate::monitor::{Frame, Verdict};
+use crate::monitor::{Fault, Frame, Verdict};
 
 /// How far the time in a state may be from this sidecar's clock. It covers skew and queueing.
 const STATE_LIFETIME_MILLIS: u64 = 30_000;
@@ -34,7 +34,6 @@ pub struct Admitted {
     pub has_unknown_policy: bool,
     /// Its caller, if it has one, can take an ending that follows the response's headers.
     pub may_stream: bool,
-    pub is_preflight: bool,
     /// Sets of protections, by their verdict.
     pub unvouched: u64,
     pub doubtful: u64,
@@ -70,7 +69,6 @@ pub fn admit(
         call: incoming.state.map_or_else(|| slots.random.call_id(), |state| state.call),
         has_unknown_policy: arrival.has_unknown_policy,
         may_stream: incoming.state.is_none_or(|state| state.route().is_some()),
-        is_preflight: request.is_preflight && rules.api(call.api).is_none_or(|api| api.method.is_none()),
         ..Admitted::default()
     };
     if arrival.bodies.iter().any(|body| body.settled.is_none()) {
@@ -92,12 +90,28 @@ pub fn admit(
                     Objection::Inconclusive
                 }
             }
+            // Its block may ignore it, but a route that leads astray is for the operator to know.
+            Some(Settled::Failed(Fault::MISDIRECTED)) => {
+                report.loss(policy, Loss::Misdirected, call);
+                continue;
+            }
             _ => continue,
         };
         admitted.refused |= body.strict && sidecar.refuses(policy, objection, report);
     }
-    let may_vouch = !request.is_mirrored() && admitted.lost != Some(Loss::Repeated);
-    for (subject, verdict) in arrival.protections(rules, may_vouch) {
+    let is_repeated = admitted.lost == Some(Loss::Repeated);
+    for (subject, verdict) in arrival.protections(rules) {
+        let verdict = match verdict {
+            // State that comes again, and not as a retry, has been replayed.
+            _ if request.is_mirrored() || (is_repeated && request.attempt.is_none_or(|attempt| attempt < 2)) => {
+                Verdict::Violated
+            }
+            Verdict::Accepted if is_repeated => Verdict::Inconclusive,
+            verdict => verdict,
+        };
+        if verdict == Verdict::Inconclusive {
+            report.loss(subject, if is_repeated { Loss::Repeated } else { Loss::OtherVersion }, call);
+        }
         admitted.refused |= sidecar.guard(subject, verdict, call, report);
         admitted.unvouched |= u64::from(verdict == Verdict::Violated) << subject;
         admitted.doubtful |= u64::from(verdict == Verdict::Inconclusive) << subject;
@@ -129,6 +143,7 @@ fn claim(
     let frames = framed.clone().map(|body| Watched {
         policy: body.policy.into(),
         strict: body.strict,
+        in_preflight: body.in_preflight,
         missed: None,
         frame: Frame::new(body.entry),
     });

@@ -14,7 +14,6 @@ use crate::monitor::{Ending, Fault, Verdict};
 use crate::outcome::Answer;
 use crate::tables::{MAX_POLICIES, Rules, members};
 use arrayvec::ArrayVec;
-use core::convert::Infallible;
 
 #[derive(Clone, Copy)]
 pub struct Answering<'a> {
@@ -75,18 +74,14 @@ pub fn answer(
     let mut state = ResponseState::default();
     for (body, &End { ending, mut fault, mut loss }) in bodies.iter().zip(&closed.ends) {
         let subject = body.policy.into();
+        let is_mere_preflight = closed.head.is_some_and(|head| is_mere_preflight(body, &head));
         match body.role {
+            Role::Root(_) if is_mere_preflight => continue,
             Role::Callee(fingerprint) => {
                 // An error that Envoy gives in the application's place is for the caller to weigh.
                 if answer.is_some() || ending != Ending::Lost || admitted.loss_of(body).is_some() {
                     state.push(fingerprint, body.settled.map_or(Told::Ended(ending), |settled| settled.told()));
                 }
-            }
-            // A browser only asks whether it may send the request.
-            Role::Root(_)
-                if admitted.is_preflight && closed.head.is_some_and(|head| !head.called) && body.settled.is_none() =>
-            {
-                continue;
             }
             Role::Root(site) => {
                 let (verdict, own_fault) =
@@ -122,11 +117,16 @@ impl Answered {
     }
 }
 
-fn seal(sidecar: &Sidecar, admitted: &Admitted, mut state: ResponseState) -> Option<Text> {
+pub(super) fn seal(sidecar: &Sidecar, admitted: &Admitted, mut state: ResponseState) -> Option<Text> {
     if admitted.has_unknown_policy {
         state.push(ALL_OTHERS, Told::Unknown);
     }
     sidecar.keys.first().filter(|_| !state.is_empty()).map(|key| state.seal(key, admitted.call))
+}
+
+/// A browser only asks whether it may send the request, so the body need not happen.
+fn is_mere_preflight(body: &Body, head: &Head) -> bool {
+    body.in_preflight && body.settled.is_none() && !head.called
 }
 
 fn settled(body: &Body) -> Option<End> {
@@ -158,6 +158,8 @@ fn close(rules: &Rules, record: &mut Record, answering: Answering) -> Result<Clo
             frame.note_outlived();
         }
         let (ending, fault) = answer.map_or((frame.abandon(), None), |answer| frame.answer(policy, answer));
+        let is_excused = matches!(ending, Ending::Failed(_)) && is_mere_preflight(body, &record.head);
+        let (ending, fault) = if is_excused { (Ending::Unconfirmed, None) } else { (ending, fault) };
         let missed = watched.missed.map(|missed| match missed {
             Missed::OtherVersion => Loss::OtherVersion,
             Missed::UnknownPolicy => Loss::UnknownPolicy,
@@ -167,46 +169,7 @@ fn close(rules: &Rules, record: &mut Record, answering: Answering) -> Result<Clo
     let head = &mut record.head;
     (head.live, head.abandoned) = (false, answer.is_none());
     head.repeatable = !head.called && answer.is_some_and(Answer::is_err) && admitted.lost != Some(Loss::MissedAttempt);
+    head.has_failed = record.frames.iter().any(|watched| watched.strict && watched.frame.has_failed());
     head.succeeded = answer.is_some_and(|answer| !answer.is_err());
     Ok(Closed { head: Some(*head), ..closed })
-}
-
-/// What is said with the headers of a response whose bodies go on.
-pub struct Interim {
-    pub state: Option<Text>,
-}
-
-/// `None` if the request is to be answered now after all: nothing that follows can matter, or it has failed already.
-pub fn go_on(sidecar: &Sidecar, slots: &mut Slots, store: &impl SharedData, answering: Answering) -> Option<Interim> {
-    let Answering { admitted, bodies, answer, .. } = answering;
-    let policy = |body: &Body| policy(sidecar.rules, body.policy.into());
-    let is_root = |body: &Body| matches!(body.role, Role::Root(_));
-    let matters = |body: &Body| body.settled.is_none() && (is_root(body) || !policy(body).state(body.entry).free);
-    (admitted.may_stream && !admitted.refused && bodies.iter().any(matters)).then_some(())?;
-
-    // The frames are answered on trial, and failing keeps that from being stored.
-    let trial = slots.pool.update(store, admitted.handle?, |record| {
-        let (mut failed, mut could_end) = (0u64, 0u64);
-        for watched in &mut record.frames {
-            failed |= u64::from(watched.frame.has_failed()) << watched.policy;
-            let (ending, _) =
-                watched.frame.answer(super::policy(sidecar.rules, watched.policy), answer.unwrap_or(Answer::UNKNOWN));
-            could_end |= u64::from(matches!(ending, Ending::Matched | Ending::Unconfirmed)) << watched.policy;
-        }
-        Err::<Infallible, _>((failed, could_end))
-    });
-    let Ok(Err((failed, could_end))) = trial else { return None };
-    let is_refused =
-        |body: &Body| is_root(body) && failed >> body.policy & 1 == 1 && sidecar.config.enforces(body.policy.into());
-    if answer.is_some_and(|answer| !answer.is_err()) && bodies.iter().any(is_refused) {
-        return None;
-    }
-    let mut state = ResponseState::default();
-    for body in bodies {
-        if let Role::Callee(fingerprint) = body.role {
-            let could_end = could_end >> body.policy & 1 == 1 && body.settled.is_none() && admitted.lost.is_none();
-            state.push(fingerprint, Told::Streaming { could_end });
-        }
-    }
-    Some(Interim { state: seal(sidecar, admitted, state) })
 }

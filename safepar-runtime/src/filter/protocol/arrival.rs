@@ -22,6 +22,8 @@ pub struct Body {
     pub role: Role,
     /// A fault in it is a violation.
     pub strict: bool,
+    /// The request is a CORS preflight, as were all on the way here from its root.
+    pub in_preflight: bool,
     pub entry: StateId,
     /// How it ends, if that is known from the start. It then has no frame.
     pub settled: Option<Settled>,
@@ -77,11 +79,11 @@ impl Arrival {
         let mut arrival = Self::default();
         arrival.apis.extend(services.classify(rules, [request.authority, request.method, request.path]));
         match state.map(|state| (state, state.route())) {
-            Some((state, Some(route))) => arrival.continue_steps(rules, services, state, route, request.is_mirrored()),
+            Some((state, Some(route))) => arrival.continue_steps(rules, services, state, route, request),
             Some((state, None)) => arrival.continue_bodies(rules, state),
             None => {}
         }
-        arrival.start_runs(rules);
+        arrival.start_runs(rules, request);
         arrival
     }
 
@@ -90,10 +92,10 @@ impl Arrival {
         self.apis.first().copied().unwrap_or(ApiId::UNNAMED)
     }
 
-    /// The verdict of each protection that covers the request, if its state may vouch for it.
-    pub fn protections(&self, rules: &Rules, may_vouch: bool) -> impl Iterator<Item = (usize, Verdict)> + use<> {
+    /// The verdict of each protection that covers the request.
+    pub fn protections(&self, rules: &Rules) -> impl Iterator<Item = (usize, Verdict)> + use<> {
         let covering = self.apis.iter().fold(0, |set, &api| set | bit(rules.protection(api)));
-        let [vouched, doubtful] = [self.vouched, self.doubtful].map(|set| if may_vouch { set } else { 0 });
+        let [vouched, doubtful] = [self.vouched, self.doubtful];
         members(covering).map(move |subject| match [vouched, doubtful].map(|set| set >> subject & 1) {
             [1, _] => (subject, Verdict::Accepted),
             [_, 1] => (subject, Verdict::Inconclusive),
@@ -114,7 +116,7 @@ impl Arrival {
         services: &Services,
         state: &RequestState,
         route: Route,
-        is_copy: bool,
+        request: &Request,
     ) {
         let own = self.apis.clone();
         let is_routed_here = services.has_route(route.route_key);
@@ -149,12 +151,22 @@ impl Arrival {
                 Some(Ban::Forbidden(fault)) => Some(Settled::Forbidden(fault)),
                 Some(Ban::Excluded(fault)) => Some(Settled::Failed(fault)),
                 None if step.ignored => continue,
-                None if is_misdirected && services.are_certain && !is_copy => Some(Settled::Failed(Fault::MISDIRECTED)),
+                None if is_misdirected && services.are_certain && !request.is_mirrored() => {
+                    Some(Settled::Failed(Fault::MISDIRECTED))
+                }
                 None => is_misdirected.then_some(Settled::Lost(Loss::Misdirected)),
             };
             let strict = step.strict && (!step.optional || matches!(ban, Some(Ban::Forbidden(_))));
             self.carried |= u64::from(!step.ignored && !is_misdirected) << index;
-            self.add(Body { policy: index as u8, role: Role::Callee(step.fingerprint), strict, entry, settled });
+            let in_preflight = step.in_preflight && request.is_preflight;
+            self.add(Body {
+                policy: index as u8,
+                role: Role::Callee(step.fingerprint),
+                in_preflight,
+                strict,
+                entry,
+                settled,
+            });
         }
     }
 
@@ -166,6 +178,7 @@ impl Arrival {
                 policy: index as u8,
                 role: Role::Callee(step.fingerprint),
                 strict: step.strict && !step.optional,
+                in_preflight: false,
                 entry: StateId::default(),
                 settled: Some(Settled::Lost(Loss::OtherVersion)),
             }),
@@ -188,13 +201,14 @@ impl Arrival {
                 policy: index as u8,
                 role: Role::Callee(body.crate_fingerprint),
                 strict: body.strict,
+                in_preflight: false,
                 entry: body.state,
                 settled: (!is_here).then_some(Settled::Lost(Loss::Misdirected)),
             });
         }
     }
 
-    fn start_runs(&mut self, rules: &Rules) {
+    fn start_runs(&mut self, rules: &Rules, request: &Request) {
         for api in self.apis.clone() {
             for index in members(rules.root_of(api) & !self.carried) {
                 let (entry, site, settled) = match policy(rules, index).start_run(api) {
@@ -203,7 +217,15 @@ impl Arrival {
                     None => continue,
                 };
                 self.carried |= 1 << index;
-                self.add(Body { policy: index as u8, role: Role::Root(site), strict: true, entry, settled });
+                let in_preflight = request.is_preflight && rules.api(api).is_some_and(|api| api.method.is_none());
+                self.add(Body {
+                    policy: index as u8,
+                    role: Role::Root(site),
+                    in_preflight,
+                    strict: true,
+                    entry,
+                    settled,
+                });
             }
         }
     }

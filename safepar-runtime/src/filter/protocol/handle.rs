@@ -1,8 +1,7 @@
 //! What an application forwards, to say which request a call is for. `docs/formats.md` has the layout.
 
 use crate::bytes::{Fixed, Reader};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64ct::{Base64UrlUnpadded, Encoding};
 
 /// Only the nonce is secret, and it means nothing to any other sidecar.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,13 +55,13 @@ impl Handle {
             bytes.push(&guarded.to_le_bytes());
         }
         let mut text = Fixed::default();
-        text.fill(|buffer| URL_SAFE_NO_PAD.encode_slice(&*bytes, buffer).ok());
+        text.fill(|buffer| Base64UrlUnpadded::encode(&bytes, buffer).ok().map(str::len));
         text
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
         let mut bytes = Fixed::<32>::default();
-        bytes.fill(|buffer| URL_SAFE_NO_PAD.decode_slice(text, buffer).ok())?;
+        bytes.fill(|buffer| Base64UrlUnpadded::decode(text, buffer).ok().map(<[u8]>::len))?;
         Self::from_bytes(&bytes)
     }
 }

@@ -20,6 +20,8 @@ pub struct Workload {
     /// The configured services, or else the best guess from Istio's labels.
     pub names: Vec<ServiceName>,
     pub is_configured: bool,
+    /// The workload's own name, unless `service` overrules it.
+    own_name: Option<ServiceName>,
     /// Marks the handles that its replicas issue.
     pub issuer: u32,
 }
@@ -28,7 +30,7 @@ impl Workload {
     pub fn new(rules: &Rules, configured: &[String], node: impl Fn(&'static str) -> Option<String>) -> Self {
         let namespace = node("NAMESPACE");
         let parse = |name: &String| ServiceName::parse(name.as_bytes(), namespace.as_deref());
-        let labels: Vec<_> = NAME_FIELDS.into_iter().filter_map(node).collect();
+        let labels: Vec<_> = NAME_FIELDS.into_iter().filter_map(&node).collect();
         let names = if configured.is_empty() {
             let known = labels.iter().find(|name| !rules.apis_of(&parse(name)).is_empty());
             known.or(labels.first()).map(parse).into_iter().collect()
@@ -37,7 +39,8 @@ impl Workload {
         };
         let fields = namespace.iter().chain(labels.first().or(configured.first()));
         let issuer = fields.fold(Fnv::START, |hash, field| hash.field(field.bytes())).0;
-        Self { namespace, names, is_configured: !configured.is_empty(), issuer }
+        let own_name = node("WORKLOAD_NAME").filter(|_| configured.is_empty()).as_ref().map(parse);
+        Self { namespace, names, own_name, is_configured: !configured.is_empty(), issuer }
     }
 }
 
@@ -63,16 +66,17 @@ impl Services {
             services.add(rules, ServiceName::parse(host, None).among(&[]));
             services.are_certain = true;
         }
-        // A policy may name the workload itself.
-        if services.known.is_empty() {
-            workload.names.iter().for_each(|&name| services.add(rules, name));
-        }
+        // A policy may name the workload itself. Labels are a last resort, since a chart may give one to all its pods.
+        let labelled = if services.known.is_empty() { &workload.names[..] } else { &[] };
+        labelled.iter().chain(&workload.own_name).for_each(|&name| services.add(rules, name));
         services
     }
 
     fn add(&mut self, rules: &Rules, service: ServiceName) {
         self.route_keys.try_push(route_key(&service)).ok();
-        if rules.apis_at(&service).next().is_some() {
+        let is_new =
+            self.known.iter().all(|known| (known.name(), known.namespace()) != (service.name(), service.namespace()));
+        if is_new && rules.apis_at(&service).next().is_some() {
             self.known.try_push(service).ok();
         }
     }

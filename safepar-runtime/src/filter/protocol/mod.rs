@@ -11,6 +11,7 @@ pub mod callee;
 pub mod findings;
 pub mod handle;
 pub mod identity;
+pub mod outlook;
 pub mod receive;
 pub mod send;
 pub mod slots;
@@ -21,7 +22,7 @@ use super::config::Config;
 use crate::monitor::{Fault, Verdict};
 use crate::numbering::{Fnv, Numbering};
 use crate::tables::{Policy, Rules};
-use findings::{Call, Loss, Report};
+use findings::{Call, Report};
 use identity::Workload;
 use sha2::{Digest, Sha256};
 use state::Key;
@@ -80,10 +81,7 @@ impl Sidecar {
                 report.violation(subject, Fault::UNVOUCHED, call);
                 self.refuses(subject, Objection::Violated, report)
             }
-            Verdict::Inconclusive => {
-                report.loss(subject, Loss::OtherVersion, call);
-                self.refuses(subject, Objection::Inconclusive, report)
-            }
+            Verdict::Inconclusive => self.refuses(subject, Objection::Inconclusive, report),
             _ => false,
         }
     }

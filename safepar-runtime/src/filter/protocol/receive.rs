@@ -3,7 +3,7 @@
 use super::findings::{Call, Event, Loss, Report};
 use super::send::{Branch, Out};
 use super::slots::Slots;
-use super::state::{ALL_OTHERS, ResponseState, Told};
+use super::state::{ALL_OTHERS, ResponseState, SoFar, Told};
 use super::{Objection, Sidecar, policy};
 use crate::filter::host::SharedData;
 use crate::monitor::{Ending, Fault, Frame};
@@ -75,7 +75,7 @@ pub fn receive(
             Some(Told::Ended(Ending::Failed(_))) if end == End::Streamed && branch.is_binding && !answer.is_err() => {
                 resets |= sidecar.refuses(policy, Objection::Violated, report);
             }
-            Some(Told::Ended(_) | Told::Forbidden(_)) => {}
+            Some(Told::Ended(_) | Told::Forbidden(_) | Told::Streaming(SoFar::Failed(_))) => {}
             Some(Told::Unknown) => report.loss(policy, Loss::UnknownPolicy, call),
             _ if end == End::GivenUp => report.loss(policy, Loss::NoAnswer, call),
             _ => report.loss(policy, Loss::NoState, call),
@@ -94,7 +94,8 @@ fn step(policy: &Policy, frame: &mut Frame, branch: &Branch, returned: &Returned
     let ending = match branch.told {
         _ if returned.out.is_external && !returned.out.refused => policy.external_ending(entry),
         Some(Told::Ended(ending)) => ending,
-        Some(Told::Unknown | Told::Streaming { could_end: true }) => Ending::Unconfirmed,
+        Some(Told::Streaming(SoFar::Failed(kind))) => Ending::Failed(kind),
+        Some(Told::Unknown | Told::Streaming(SoFar::Matches)) => Ending::Unconfirmed,
         _ => policy.untold_ending(entry, ticket.site, returned.answer),
     };
     frame.returned(policy, (entry, ticket), ending, returned.answer)

@@ -11,7 +11,7 @@ use super::{Objection, Sidecar, name_key, policy, policy_by_name};
 use crate::filter::host::SharedData;
 use crate::monitor::{Ban, Fault, Kind, Origin, Step, Taken, Ticket, Verdict, Watch};
 use crate::numbering::{Id, Numbering};
-use crate::tables::{BlockId, MAX_POLICIES, Rules, StateId, members};
+use crate::tables::{BlockId, MAX_POLICIES, Rules, StateId, key_bits, members};
 use arrayvec::ArrayVec;
 
 pub struct Outgoing<'a> {
@@ -59,6 +59,7 @@ pub struct Sent {
 struct Finding {
     policy: usize,
     strict: bool,
+    in_preflight: bool,
     lost: bool,
     step: Step,
     block: Option<BlockId>,
@@ -86,7 +87,9 @@ pub fn send(
         Caller::One(handle) => match slots.pool.update(store, handle, |record| step(rules, record, outgoing)) {
             Ok(result) => (stepped, parent) = (result?, Some(handle)),
             // It has come by some other way than a call, such as in a queue's message.
-            Err(Miss::Gone) if handle.origin.is_some_and(|origin| !slots.issuers.contains(store, origin.issuer)) => {
+            Err(Miss::Gone { .. })
+                if handle.origin.is_some_and(|origin| !slots.issuers.contains(store, origin.issuer)) =>
+            {
                 without_context(rules, callee, report);
             }
             Err(miss) => sent.refused = without_record(sidecar, handle, miss, outgoing, report),
@@ -138,8 +141,11 @@ fn step(rules: &Rules, record: &mut Record, outgoing: &Outgoing) -> Result<Stepp
             }
             _ => {}
         }
-        let Watched { policy, strict, ref frame, .. } = *watched;
-        stepped.findings.try_push(Finding { policy, strict, lost: frame.is_lost(), step, block: frame.block() }).ok();
+        let Watched { policy, strict, in_preflight, ref frame, .. } = *watched;
+        stepped
+            .findings
+            .try_push(Finding { policy, strict, in_preflight, lost: frame.is_lost(), step, block: frame.block() })
+            .ok();
     }
     outgoing.patience.check(record, overlapping, calls_out)?;
     (record.head.called, record.head.repeatable) = (true, false);
@@ -202,14 +208,15 @@ fn without_record(
     };
     let (loss, objection) = match (miss, handle.origin) {
         (Miss::Foreign, _) => (Loss::OtherVersion, Objection::Inconclusive),
-        (Miss::Gone, None) => (Loss::StaleHandle, Objection::Inconclusive),
-        (Miss::Gone, Some(origin))
-            if origin.guarded & (rules.key_bit(callee.asked) | rules.key_bit(callee.routed)) == 0 =>
-        {
-            return false;
+        (Miss::Gone { .. }, None) => (Loss::StaleHandle, Objection::Inconclusive),
+        (Miss::Gone { unsure_until }, Some(origin)) => {
+            let is_guarded = |api| origin.guarded & key_bits(rules.key(api)) == key_bits(rules.key(api));
+            if unsure_until < outgoing.now && !is_guarded(callee.asked) && !is_guarded(callee.routed) {
+                return false;
+            }
+            // A client can lose a record, by hanging up and then filling the pool.
+            (Loss::StaleHandle, Objection::Blind)
         }
-        // A client can lose a record, by hanging up and then filling the pool.
-        (Miss::Gone, Some(_)) => (Loss::StaleHandle, Objection::Blind),
     };
     report.loss(policy, loss, outgoing.call);
     sidecar.refuses(policy, objection, report)
@@ -286,6 +293,7 @@ fn entries(rules: &Rules, finding: &Finding, callee: Callee) -> [Option<Entry>; 
         optional: watch.is_some_and(|watch| watch.optional),
         named: watch.is_some_and(|watch| watch.vouches),
         ignored: watch.is_none(),
+        in_preflight: finding.in_preflight,
         by_route: callee.step_of(rules, finding.policy) != callee.asked,
     };
     let body = watch.map(|watch| state::Body {

@@ -9,8 +9,7 @@
 use crate::bytes::{Fixed, Reader};
 use crate::monitor::{Ending, Kind};
 use crate::tables::{ApiId, MAX_POLICIES, StateId};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64ct::{Base64UrlUnpadded, Encoding};
 use core::hash::Hasher;
 use sha2::{Digest, Sha256};
 use siphasher::sip128::{Hasher128, SipHasher24};
@@ -53,14 +52,14 @@ impl Key {
     fn seal(&self, context: &[u8], payload: &mut Fixed<MAX_BYTES>) -> Text {
         payload.push(&self.tag(context, payload));
         let mut text = Text::default();
-        text.fill(|buffer| URL_SAFE_NO_PAD.encode_slice(&**payload, buffer).ok());
+        text.fill(|buffer| Base64UrlUnpadded::encode(&payload[..], buffer).ok().map(str::len));
         text
     }
 }
 
 /// The payload after its version, if one of the keys sealed it.
 fn open<'a>(keys: &[Key], context: &[u8], text: &[u8], buffer: &'a mut Fixed<MAX_BYTES>) -> Option<&'a [u8]> {
-    buffer.fill(|buffer| URL_SAFE_NO_PAD.decode_slice(text, buffer).ok())?;
+    buffer.fill(|buffer| Base64UrlUnpadded::decode(text, buffer).ok().map(<[u8]>::len))?;
     let (payload, tag) = buffer.split_last_chunk::<TAG_BYTES>()?;
     payload.strip_prefix(&[VERSION]).filter(|_| keys.iter().any(|key| key.tag(context, payload).ct_eq(tag).into()))
 }
@@ -94,6 +93,8 @@ pub struct Step {
     pub ignored: bool,
     /// The step is not the API that was asked for, but that of the route.
     pub by_route: bool,
+    /// The run is that of a CORS preflight, and so was every call on the way here.
+    pub in_preflight: bool,
 }
 
 /// Whom the call is for.
@@ -143,7 +144,7 @@ impl RequestState {
             Entry::Body(body) => write(body.crate_fingerprint, body.state.0, flags(&[body.strict, body.vouches])),
             Entry::Route(route) => write(route.asked, route.route_key, ROUTE),
             Entry::Step(step) => {
-                write(step.fingerprint, step.entry, STEP);
+                write(step.fingerprint, step.entry, STEP | u8::from(step.in_preflight) << 2);
                 let bits = [step.in_block, step.strict, step.optional, step.named, step.ignored, step.by_route];
                 write(u32::from(step.site) << 16 | u32::from(step.origin), step.name_key, flags(&bits) << 2);
             }
@@ -162,6 +163,7 @@ impl RequestState {
                     }
                     ROUTE => Entry::Route(Route { asked: key, route_key: id }),
                     STEP => {
+                        let in_preflight = flags & 4 != 0;
                         let (origin, site, name_key, flags) = (bytes.u16()?, bytes.u16()?, bytes.u16()?, bytes.u8()?);
                         let [in_block, strict, optional, named, ignored, by_route] =
                             [4, 8, 16, 32, 64, 128].map(|bit| flags & bit != 0);
@@ -178,6 +180,7 @@ impl RequestState {
                             named,
                             ignored,
                             by_route,
+                            in_preflight,
                         })
                     }
                     _ => continue,
@@ -206,14 +209,20 @@ impl RequestState {
     }
 }
 
+/// How a body would end if its response ended now. A caller that stops reading has only this to go by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SoFar {
+    Short,
+    Matches,
+    Failed(Kind),
+}
+
 /// What a callee says of one policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Told {
     Ended(Ending),
-    /// The body goes on, and its ending will follow the response's. `could_end` is whether it matches so far.
-    Streaming {
-        could_end: bool,
-    },
+    /// The body goes on, and its ending will follow the response's.
+    Streaming(SoFar),
     /// The call has turned out to be one that the caller's block forbids.
     Forbidden(Kind),
     /// The callee's module does not have this policy.
@@ -224,17 +233,22 @@ impl Told {
     fn to_byte(self) -> u8 {
         match self {
             Self::Ended(ending) => ending.to_byte(),
-            Self::Streaming { could_end } => 0x04 | u8::from(could_end),
+            Self::Streaming(SoFar::Short) => 0x04,
+            Self::Streaming(SoFar::Matches) => 0x05,
+            Self::Streaming(SoFar::Failed(kind)) => 0x40 | kind as u8,
             Self::Unknown => 0x06,
             Self::Forbidden(kind) => 0x30 | kind as u8,
         }
     }
 
     fn from_byte(byte: u8) -> Option<Self> {
+        let kind = Kind::ALL.get(usize::from(byte & 0x0f)).copied();
         match byte {
-            0x04 | 0x05 => Some(Self::Streaming { could_end: byte == 0x05 }),
+            0x04 => Some(Self::Streaming(SoFar::Short)),
+            0x05 => Some(Self::Streaming(SoFar::Matches)),
             0x06 => Some(Self::Unknown),
-            0x30..0x40 => Kind::ALL.get(usize::from(byte & 0x0f)).copied().map(Self::Forbidden),
+            0x30..0x40 => kind.map(Self::Forbidden),
+            0x40..0x50 => kind.map(|kind| Self::Streaming(SoFar::Failed(kind))),
             _ => Ending::from_byte(byte).map(Self::Ended),
         }
     }

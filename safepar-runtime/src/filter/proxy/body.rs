@@ -1,7 +1,7 @@
 //! Reading and editing a response's body, through a buffer of fixed size.
 //!
-//! HTTP/1.1 between sidecars has no trailers, so a callee whose body goes on after its headers appends its state to the
-//! response as a *marker*, and its caller's sidecar takes that out again.
+//! HTTP/1.1 between sidecars has no trailers, so a callee whose body goes on after its headers puts its state into the
+//! response as *markers*, and its caller's sidecar takes them out again.
 
 use crate::filter::host::Host;
 use crate::filter::http::grpc_web::Scanner;
@@ -10,8 +10,8 @@ use core::ops::Range;
 
 /// Bytes read at a time.
 const PIECE: usize = 16 * 1024;
-/// The end of a chunk that is searched. It has room for the markers of several filters.
-const WINDOW: usize = 4096;
+/// Pieces overlap by this much, so that each marker lies whole in one.
+const MARKER_BYTES: usize = 512;
 const MARKER_END: u8 = b'\n';
 
 /// Its first byte is in no UTF-8 text, so no event is ever held back for looking like its start. No application knows
@@ -26,31 +26,45 @@ pub fn append_marker(host: &impl Host, call: CallId, state: &[u8], buffer: &mut 
     host.append_to_body(buffer);
 }
 
-pub enum Marker {
-    Absent,
-    /// The chunk ends in what may be a part of it.
-    Partial,
-    /// It has been taken out. Its state is in the caller's buffer, and this much of the chunk is left.
-    Taken(usize),
+/// Whether the caller would take the end of this chunk for the start of a marker, and wait for more.
+pub fn ends_like_a_marker(host: &impl Host, size: usize, call: CallId, buffer: &mut Vec<u8>) -> bool {
+    read(host, size.saturating_sub(magic(call).len())..size, buffer);
+    marker_start(buffer, call).is_some()
 }
 
-pub fn take_marker(host: &impl Host, size: usize, call: CallId, buffer: &mut Vec<u8>) -> Marker {
-    let (offset, magic) = (size.saturating_sub(WINDOW), magic(call));
-    read(host, offset..size, buffer);
-    let starts_here = |start: &usize| buffer.iter().skip(*start).zip(magic).all(|(&found, wanted)| found == wanted);
-    let Some(start) = (0..buffer.len()).find(starts_here) else { return Marker::Absent };
-    let rest = buffer.get(start + magic.len()..).unwrap_or_default();
-    let Some(text) = rest.iter().position(|&byte| byte == MARKER_END).and_then(|end| rest.get(..end)) else {
-        return Marker::Partial;
-    };
-    let (state, marker) = (Text::of(text), offset + start..offset + start + magic.len() + text.len() + 1);
-    // Envoy can only drop the start of a chunk, or add to its end, so the chunk goes round once.
-    rotate(host, marker.start, buffer);
-    host.drain_body(marker.len());
-    rotate(host, size - marker.end, buffer);
-    buffer.clear();
-    buffer.extend_from_slice(&state);
-    Marker::Taken(size - marker.len())
+fn marker_start(bytes: &[u8], call: CallId) -> Option<usize> {
+    let magic = magic(call);
+    (0..bytes.len()).find(|&start| bytes.iter().skip(start).zip(magic).all(|(&found, wanted)| found == wanted))
+}
+
+/// A chunk with its markers taken out.
+pub struct Unmarked {
+    pub size: usize,
+    pub last_state: Option<Text>,
+    /// It ends in a part of one.
+    pub is_cut: bool,
+}
+
+pub fn take_markers(host: &impl Host, size: usize, call: CallId, buffer: &mut Vec<u8>) -> Unmarked {
+    let (mut chunk, mut offset) = (Unmarked { size, last_state: None, is_cut: false }, 0);
+    while offset < chunk.size {
+        read(host, offset..chunk.size.min(offset + PIECE + MARKER_BYTES), buffer);
+        let Some(start) = marker_start(buffer, call).filter(|&start| start < PIECE) else {
+            offset += PIECE;
+            continue;
+        };
+        let rest = buffer.get(start + magic(call).len()..).unwrap_or_default();
+        let Some(text) = rest.iter().position(|&byte| byte == MARKER_END).and_then(|end| rest.get(..end)) else {
+            return Unmarked { is_cut: true, ..chunk };
+        };
+        let length = magic(call).len() + text.len() + 1;
+        (chunk.last_state, chunk.size, offset) = (Some(Text::of(text)), chunk.size - length, offset + start);
+        // Envoy can only drop the start of a chunk, or add to its end, so the chunk goes round once.
+        rotate(host, offset, buffer);
+        host.drain_body(length);
+        rotate(host, chunk.size - offset, buffer);
+    }
+    chunk
 }
 
 fn read(host: &impl Host, range: Range<usize>, buffer: &mut Vec<u8>) {
@@ -66,9 +80,9 @@ fn rotate(host: &impl Host, length: usize, buffer: &mut Vec<u8>) {
     }
 }
 
-/// Returns the gRPC-Web status, if this chunk completes it.
-pub fn scan(host: &impl Host, size: usize, scanner: &mut Scanner, buffer: &mut Vec<u8>) -> Option<u8> {
-    let mut start = 0;
+/// Returns the gRPC-Web status, if this part of the chunk completes it.
+pub fn scan(host: &impl Host, unread: Range<usize>, scanner: &mut Scanner, buffer: &mut Vec<u8>) -> Option<u8> {
+    let Range { mut start, end: size } = unread;
     while start < size {
         start += scanner.skip(size - start);
         let end = size.min(start + PIECE);

@@ -1,6 +1,6 @@
 //! The events of a request that this service handles.
 
-use super::progress::{Ends, Event, Progress, Then};
+use super::progress::{Ends, Event, Progress, Then, is_timeout};
 use super::table::Table;
 use super::{Worker, body, context};
 use crate::bytes::split_once;
@@ -9,10 +9,12 @@ use crate::filter::host::{Flow, HeaderMap, Host, Property, StreamId};
 use crate::filter::http::{Headers, Ids, Request};
 use crate::filter::protocol::Sidecar;
 use crate::filter::protocol::admit::{Admitted, Incoming, admit, open_state};
-use crate::filter::protocol::answer::{Answered, Answering, answer, go_on};
-use crate::filter::protocol::arrival::{Arrival, Body, Role};
+use crate::filter::protocol::answer::{Answered, Answering, answer};
+use crate::filter::protocol::arrival::{Arrival, Body};
 use crate::filter::protocol::findings::{Call, Loss};
 use crate::filter::protocol::identity::Services;
+use crate::filter::protocol::outlook::{Outlook, has_listener, may_go_on};
+use crate::filter::protocol::state::SoFar;
 use crate::filter::protocol::wait::{Patience, Wait};
 use crate::monitor::Verdict;
 use crate::outcome::{Answer, Response};
@@ -25,13 +27,12 @@ pub struct Row {
     api: ApiId,
     ids: Ids,
     progress: Progress,
+    /// While it streams: what its caller was last told, and the bytes of its body that are held back.
+    told: Outlook,
+    held_back: usize,
 }
 
 pub type Requests = Table<Row, Body>;
-
-fn are_all_roots(bodies: &[Body]) -> bool {
-    bodies.iter().all(|body| matches!(body.role, Role::Root(_)))
-}
 
 pub fn on_request(
     host: &impl Host,
@@ -48,7 +49,7 @@ pub fn on_request(
     }
     let arrival = Arrival::new(rules, services, request, state.as_ref());
     let is_concerned = !arrival.bodies.is_empty() || arrival.has_unknown_policy;
-    if !is_concerned && !sidecar.config.by_request_id && arrival.protections(rules, false).next().is_none() {
+    if !is_concerned && !sidecar.config.by_request_id && arrival.protections(rules).next().is_none() {
         context::rewrite_carriers(host, sidecar, (headers, request), None, buffer);
         return Flow::Continue;
     }
@@ -69,7 +70,7 @@ pub fn on_request(
     if sidecar.config.by_request_id && !admitted.refused && has_room {
         // A client chooses its id, so it could choose that of another request.
         let needs_own_id = admitted.handle.is_some()
-            && are_all_roots(&arrival.bodies)
+            && !has_listener(&arrival.bodies)
             && (request.request_id.is_empty() || slots.visits.is_in_use(host, request.request_id, now));
         let own_id = needs_own_id.then(|| context::new_request_id(host, &mut slots.random));
         let (id, deadline) =
@@ -80,7 +81,14 @@ pub fn on_request(
     }
     let flow = if admitted.refused { Flow::Stop } else { Flow::Continue };
     if is_concerned || admitted.visit.is_some() || admitted.unvouched | admitted.doubtful != 0 {
-        let row = || Row { admitted, api: call.api, ids, progress: Progress::default() };
+        let row = || Row {
+            admitted,
+            api: call.api,
+            ids,
+            progress: Progress::default(),
+            told: Outlook::default(),
+            held_back: 0,
+        };
         if requests.insert(stream, row(), &arrival.bodies).is_none() {
             on_delete(host, worker, (&mut row(), &arrival.bodies));
         }
@@ -96,7 +104,7 @@ fn has_timed_out(host: &impl Host, response: &Response, buffer: &mut Vec<u8>) ->
         return false;
     }
     host.property(Property::ResponseDetails, buffer);
-    buffer.ends_with(b"timeout") || buffer.ends_with(b"max_stream_duration_reached")
+    is_timeout(buffer)
 }
 
 pub fn on_response(
@@ -111,32 +119,67 @@ pub fn on_response(
     if let Some(map) = event.map() {
         let reply = row.progress.read(host, sidecar, map, headers);
         is_abandoned = map == HeaderMap::Response && has_timed_out(host, &row.progress.response, buffer);
-        let interim = match row.progress.ends(sidecar, row.api, event, reply.framing) {
+        let answering = row.answering(bodies, Some(row.progress.answer(sidecar)), patience);
+        let outlook = match row.progress.ends(sidecar, row.api, event, reply.framing) {
             Ends::InTrailers => return Then::Keep(Flow::Continue),
-            Ends::WithBody if !is_abandoned => {
-                go_on(sidecar, slots, host, row.answering(bodies, Some(row.progress.answer(sidecar)), patience))
+            Ends::WithBody if !is_abandoned && may_go_on(sidecar, answering) => {
+                Outlook::of(sidecar, slots, host, answering)
             }
             _ => None,
         };
-        if let Some(interim) = interim {
-            row.progress.start_stream(reply.framing);
-            interim.state.iter().for_each(|state| host.set_header(map, &sidecar.state_header, state));
-            // With a length there is no room for the marker, and a client would not notice a reset.
-            if reply.has_length && (interim.state.is_some() || sidecar.config.enforced != 0) {
+        // A run that has failed already can still get its 403.
+        let is_refused = |outlook: &Outlook| {
+            !row.progress.answer(sidecar).is_err()
+                && outlook.of_enforced_runs(sidecar, bodies).any(|so_far| matches!(so_far, SoFar::Failed(_)))
+        };
+        if let Some(outlook) = outlook.filter(|outlook| !is_refused(outlook)) {
+            outlook
+                .state(sidecar, answering)
+                .iter()
+                .for_each(|state| host.set_header(map, &sidecar.state_header, state));
+            // With a length there is no room for a marker, and a client would not notice a reset.
+            if reply.has_length && (has_listener(bodies) || sidecar.config.enforced != 0) {
                 host.remove_header(map, "content-length");
             }
+            row.progress.start_stream(reply.framing);
+            row.told = outlook;
             return Then::Keep(Flow::Continue);
         }
-    } else if let (Event::Body { size, is_last }, None) = (event, patience.so_far)
-        && !(row.progress.streams && (row.progress.scan(host, size, buffer) || is_last))
-    {
-        return Then::Keep(Flow::Continue);
+    } else if let (Event::Body { size, is_last }, None) = (event, patience.so_far) {
+        if !row.progress.streams {
+            return Then::Keep(Flow::Continue);
+        }
+        if !row.progress.scan(host, row.held_back..size, buffer) && !is_last {
+            return Then::Keep(pass_chunk(host, worker, (row, bodies), size));
+        }
     }
     let answer = (!is_abandoned).then(|| row.progress.answer(sidecar));
     match finish(host, worker, (row, bodies), answer, patience) {
-        Ok(answered) => Then::Remove(edit_response(host, worker, row, (event, headers), &answered)),
+        Ok(answered) => Then::Remove(edit_response(host, worker, (row, bodies), (event, headers), &answered)),
         Err(wait) => Then::Wait(wait),
     }
+}
+
+/// A chunk of a stream, but not its last.
+fn pass_chunk(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row, &[Body]), size: usize) -> Flow {
+    let Worker { sidecar, slots, buffer, .. } = worker;
+    let is_grpc_web = row.progress.scanner.is_some();
+    if !is_grpc_web && !has_listener(bodies) {
+        return Flow::Continue;
+    }
+    let answering = row.answering(bodies, Some(row.progress.response.answer(sidecar.rules.outcomes)), Patience::NONE);
+    let outlook = Outlook::of(sidecar, slots, host, answering).unwrap_or_default();
+    // A gRPC-Web message is often the whole answer, which must not leave before the calls that it needs.
+    if is_grpc_web && outlook.of_enforced_runs(sidecar, bodies).any(|so_far| so_far != SoFar::Matches) {
+        row.held_back = size;
+        return Flow::Stop;
+    }
+    let call = row.admitted.call;
+    if has_listener(bodies) && (outlook != row.told || body::ends_like_a_marker(host, size, call, buffer)) {
+        outlook.state(sidecar, answering).iter().for_each(|state| body::append_marker(host, call, state, buffer));
+    }
+    (row.told, row.held_back) = (outlook, 0);
+    Flow::Continue
 }
 
 /// The client has gone before the answer.
@@ -160,7 +203,7 @@ fn finish(
 ) -> Result<Answered, Wait> {
     let Worker { sidecar, slots, reporter, .. } = worker;
     // An abandoned root stays known by its id, so that its client cannot hide its remaining calls by hanging up.
-    let stays = outcome.is_none() && row.admitted.handle.is_some() && are_all_roots(bodies);
+    let stays = outcome.is_none() && row.admitted.handle.is_some() && !has_listener(bodies);
     if row.admitted.visit.take().is_some_and(|visit| !stays && !slots.visits.leave(host, visit, host.now_millis())) {
         row.admitted.blind_spot = Some(Loss::AmbiguousRequestId);
     }
@@ -170,7 +213,7 @@ fn finish(
 fn edit_response(
     host: &impl Host,
     worker: &mut Worker,
-    row: &Row,
+    (row, bodies): (&Row, &[Body]),
     (event, headers): (Event, Headers),
     answered: &Answered,
 ) -> Flow {
@@ -180,7 +223,11 @@ fn edit_response(
         return Flow::Stop;
     }
     let Some(map) = event.map() else {
-        answered.state.iter().for_each(|state| body::append_marker(host, row.admitted.call, state, buffer));
+        answered
+            .state
+            .iter()
+            .filter(|_| has_listener(bodies))
+            .for_each(|state| body::append_marker(host, row.admitted.call, state, buffer));
         return Flow::Continue;
     };
     buffer.clear();

@@ -63,7 +63,7 @@ impl Filter {
         let (requests, calls) = tables.ok_or("`max_runs` needs more memory than the module can have")?;
 
         let sidecar = Sidecar::new(name, rules, config, workload);
-        let mut slots = Slots::new(host, &sidecar, host.random_seed());
+        let mut slots = Slots::new(host, &sidecar, host.random_seed().ok_or("the host gave no random bytes")?);
         let mut reporter = Reporter::new(host, &sidecar, name);
         if sidecar.config.secrets.iter().any(|secret| secret.len() < 16) {
             reporter.warn_once(host, ["a `key` under 16 bytes can be guessed: make one with `safepar key`"]);

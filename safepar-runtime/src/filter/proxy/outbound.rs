@@ -1,9 +1,8 @@
 //! The events of a call that this service makes.
 
-use super::body::{self, Marker};
-use super::progress::{Ends, Event, Progress, Then};
+use super::progress::{Ends, Event, Progress, Then, is_timeout};
 use super::table::Table;
-use super::{Worker, context};
+use super::{Worker, body, context};
 use crate::filter::host::{Flow, HeaderMap, Host, Property, StreamId};
 use crate::filter::http::{Headers, Ids, Request};
 use crate::filter::protocol::callee::Callee;
@@ -11,7 +10,7 @@ use crate::filter::protocol::findings::{self, Call, Report};
 use crate::filter::protocol::receive::{End, Returned, read_state, receive};
 use crate::filter::protocol::send::{Branch, Out, Outgoing, send};
 use crate::filter::protocol::slots::Caller;
-use crate::filter::protocol::state::Told;
+use crate::filter::protocol::state::{SoFar, Told};
 use crate::filter::protocol::wait::{Patience, Wait};
 use crate::tables::ApiId;
 
@@ -84,7 +83,7 @@ pub fn on_request(
 }
 
 fn awaits_marker(branches: &[Branch]) -> bool {
-    branches.iter().any(|branch| matches!(branch.told, Some(Told::Streaming { .. })))
+    branches.iter().any(|branch| matches!(branch.told, Some(Told::Streaming(_))))
 }
 
 pub fn on_response(
@@ -119,15 +118,17 @@ pub fn on_response(
         if !row.progress.streams {
             return Then::Keep(Flow::Continue);
         }
-        match awaits_marker(branches).then(|| body::take_marker(host, size, row.out.call, buffer)) {
-            Some(Marker::Partial) if !is_last => return Then::Keep(Flow::Stop),
-            Some(Marker::Taken(left)) => {
-                read_state(sidecar, &row.out, buffer, branches, &mut reporter.to(host));
-                (size, is_last) = (left, true);
+        if awaits_marker(branches) {
+            let chunk = body::take_markers(host, size, row.out.call, buffer);
+            if let Some(text) = &chunk.last_state {
+                read_state(sidecar, &row.out, text, branches, &mut reporter.to(host));
             }
-            _ => {}
+            if chunk.is_cut && !is_last {
+                return Then::Keep(Flow::Stop);
+            }
+            (size, is_last) = (chunk.size, is_last || !awaits_marker(branches));
         }
-        let has_status = row.progress.scan(host, size, buffer);
+        let has_status = row.progress.scan(host, 0..size, buffer);
         if !is_last && (!has_status || awaits_marker(branches)) {
             return Then::Keep(Flow::Continue);
         }
@@ -140,10 +141,16 @@ pub fn on_response(
     Then::Remove(Flow::Continue)
 }
 
+fn was_cut_by_envoy(host: &impl Host, buffer: &mut Vec<u8>) -> bool {
+    host.property(Property::ResponseDetails, buffer);
+    buffer.starts_with(b"upstream_") || is_timeout(buffer)
+}
+
 /// The call has ended with no answer, or with only a part of it.
 pub fn on_delete(host: &impl Host, worker: &mut Worker, (row, branches): (&mut Row, &mut [Branch])) {
-    // Nothing but the end of a gRPC response says that it has succeeded.
-    if !row.progress.streams {
+    // An application may stop reading a stream once it has all that it came for. Any other call that is cut is an `err`.
+    let is_short = branches.iter().any(|branch| branch.told == Some(Told::Streaming(SoFar::Short)));
+    if !row.progress.streams || is_short || was_cut_by_envoy(host, &mut worker.buffer) {
         row.progress = Progress::default();
     }
     finish(host, worker, (row, branches), End::GivenUp);

@@ -76,9 +76,9 @@ impl Progress {
         self.scanner = if let Framing::GrpcWeb { text } = framing { Some(Scanner::new(text)) } else { None };
     }
 
-    /// Returns whether the chunk has completed a gRPC-Web status.
-    pub fn scan(&mut self, host: &impl Host, size: usize, buffer: &mut Vec<u8>) -> bool {
-        let status = self.scanner.as_mut().and_then(|scanner| super::body::scan(host, size, scanner, buffer));
+    /// Returns whether this part of the chunk has completed a gRPC-Web status.
+    pub fn scan(&mut self, host: &impl Host, unread: core::ops::Range<usize>, buffer: &mut Vec<u8>) -> bool {
+        let status = self.scanner.as_mut().and_then(|scanner| super::body::scan(host, unread, scanner, buffer));
         if status.is_some() {
             (self.response.grpc, self.scanner) = (status, None);
         }
@@ -92,4 +92,9 @@ impl Progress {
         response.grpc = grpc;
         response.answer(sidecar.rules.outcomes)
     }
+}
+
+/// Whether these are the details of a response that Envoy has stopped waiting for.
+pub fn is_timeout(details: &[u8]) -> bool {
+    details.ends_with(b"timeout") || details.ends_with(b"max_stream_duration_reached")
 }

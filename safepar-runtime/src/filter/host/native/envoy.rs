@@ -184,6 +184,11 @@ impl Host for Envoy<'_> {
             .map_or(0, |since| since.as_secs() * 1000 + u64::from(since.subsec_millis()))
     }
 
+    fn random_seed(&self) -> Option<[u8; 16]> {
+        let mut seed = [0; 16];
+        getrandom::fill(&mut seed).ok().map(|()| seed)
+    }
+
     fn warn(&self, line: &str) {
         abi::warn(line);
     }

@@ -11,6 +11,9 @@ const MAX_NOTES: usize = 32;
 const NOTE_BYTES: usize = 19;
 pub const MAX_NOTES_BYTES: usize = 1 + MAX_NOTES * NOTE_BYTES;
 
+/// In place of a call: the slot has been taken from a request that had not ended, or had failed.
+pub const UNSURE: CallId = [0xff; 6];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Note {
     pub call: CallId,
@@ -61,8 +64,12 @@ impl Notes {
     pub fn insert(&mut self, note: Note) {
         self.remove(note.call);
         if self.0.try_push(note).is_err()
-            && let Some(soonest) =
-                self.0.iter_mut().min_by_key(|other| other.until).filter(|other| other.until <= note.until)
+            && let Some(soonest) = self
+                .0
+                .iter_mut()
+                .filter(|other| other.call != UNSURE)
+                .min_by_key(|other| other.until)
+                .filter(|other| other.until <= note.until || note.call == UNSURE)
         {
             *soonest = note;
         }

@@ -3,7 +3,7 @@
 //! A call's slot follows from its id, so a second request with the same state finds the record of the first, or a
 //! [note](super::notes) of it.
 
-use super::notes::{Note, Notes};
+use super::notes::{Note, Notes, UNSURE};
 use super::record::{self, Head, MAX_RECORD_BYTES, Record, Watched};
 use crate::filter::host::{SharedData, Table};
 use crate::filter::protocol::handle::Handle;
@@ -53,8 +53,8 @@ pub enum Claim {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Miss {
-    /// The slot is another request's by now.
-    Gone,
+    /// The slot is another request's by now. Until then, this one may have been cut short or have failed.
+    Gone { unsure_until: u64 },
     /// Another release wrote it, in a form that this build cannot read. It is now marked as spoilt.
     Foreign,
 }
@@ -90,6 +90,12 @@ enum Offer {
     Noted(Note),
     /// Its request has been abandoned, or has passed its deadline, which is this.
     GivesWay(u64),
+}
+
+/// A slot with no notes at all is that of a sidecar which has restarted.
+fn gone(record: &[u8]) -> Miss {
+    let until = |notes| Notes::decode(notes, 0).find(UNSURE).map_or(0, |note| note.until);
+    Miss::Gone { unsure_until: record::notes_of(record).map_or(u64::MAX, until) }
 }
 
 impl Pool {
@@ -190,6 +196,9 @@ impl Pool {
                 }
                 _ => {}
             }
+            if old.is_at_work() || old.has_failed {
+                notes.insert(Note { call: UNSURE, slot, has_effects: false, until: self.record.head.deadline });
+            }
             self.record.encode(self.rules, |new| notes.encode(new), new);
             Offer::Settled(Claim::Slot { slot, reclaimed: old.live, earlier: is_retry.then_some(old.attempt) })
         });
@@ -222,7 +231,7 @@ impl Pool {
         mut change: impl FnMut(&mut Record) -> Result<T, E>,
     ) -> Result<Result<T, E>, Miss> {
         let result = store.update(Table::Slots, handle.slot, &mut self.bytes, |old, new| {
-            let head = Head::decode(old).filter(|head| head.nonce == handle.nonce).ok_or(Miss::Gone)?;
+            let head = Head::decode(old).filter(|head| head.nonce == handle.nonce).ok_or_else(|| gone(old))?;
             if self.record.decode(self.rules, old).is_none() {
                 Head { spoilt: true, called: true, ..head }.replace_in(old, new);
                 return Err(Miss::Foreign);
@@ -230,7 +239,7 @@ impl Pool {
             let keep_notes = |new: &mut Vec<u8>| new.extend_from_slice(record::notes_of(old).unwrap_or_default());
             Ok(change(&mut self.record).inspect(|_| self.record.encode(self.rules, keep_notes, new)))
         });
-        result.unwrap_or(Err(Miss::Gone))
+        result.unwrap_or(Err(gone(&[])))
     }
 }
 
@@ -254,6 +263,6 @@ mod tests {
         assert_eq!(claim(&mut pool, &store, 2, 200, 100), Claim::Full);
         assert_eq!(claim(&mut pool, &store, 2, 200, 101), Claim::Slot { slot: 0, reclaimed: true, earlier: None });
         let handle = Handle { nonce: 1, ..Handle::default() };
-        assert_eq!(pool.update(&store, handle, |_| Ok::<_, ()>(())), Err(Miss::Gone));
+        assert_eq!(pool.update(&store, handle, |_| Ok::<_, ()>(())), Err(Miss::Gone { unsure_until: 200 }));
     }
 }

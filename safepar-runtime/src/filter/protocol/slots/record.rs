@@ -18,6 +18,7 @@ pub const MAX_RECORD_BYTES: usize = HEAD_BYTES + MAX_NOTES_BYTES + 1 + PARTS_BYT
 const STRICT: u8 = 1;
 const MISSED_BY_OTHER_VERSION: u8 = 2;
 const MISSED_AS_UNKNOWN: u8 = 4;
+const IN_PREFLIGHT: u8 = 8;
 
 /// The start of a record. Its layout is the same in every version, so that any release can free or spoil a slot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,6 +37,8 @@ pub struct Head {
     pub is_call: bool,
     /// Its answer was `ok`, so a retry is unlikely.
     pub succeeded: bool,
+    /// One of its bodies had failed when it ended.
+    pub has_failed: bool,
     pub attempt: u8,
     pub nonce: u64,
     pub call: CallId,
@@ -47,15 +50,36 @@ impl Head {
     pub fn decode(record: &[u8]) -> Option<Self> {
         let mut bytes = Reader(record);
         let [_version, flags, attempt] = bytes.array()?;
-        let [live, spoilt, called, repeatable, abandoned, is_call, succeeded] =
-            [1, 2, 4, 8, 16, 32, 64].map(|bit| flags & bit != 0);
+        let [live, spoilt, called, repeatable, abandoned, is_call, succeeded, has_failed] =
+            [1, 2, 4, 8, 16, 32, 64, 128].map(|bit| flags & bit != 0);
         let (nonce, call, deadline) = (bytes.u64()?, bytes.array()?, bytes.u64()?);
-        Some(Self { live, spoilt, called, repeatable, abandoned, is_call, succeeded, attempt, nonce, call, deadline })
+        Some(Self {
+            live,
+            spoilt,
+            called,
+            repeatable,
+            abandoned,
+            is_call,
+            succeeded,
+            has_failed,
+            attempt,
+            nonce,
+            call,
+            deadline,
+        })
     }
 
     fn encode(&self, version: u8, into: &mut Vec<u8>) {
-        let flags =
-            [self.succeeded, self.is_call, self.abandoned, self.repeatable, self.called, self.spoilt, self.live];
+        let flags = [
+            self.has_failed,
+            self.succeeded,
+            self.is_call,
+            self.abandoned,
+            self.repeatable,
+            self.called,
+            self.spoilt,
+            self.live,
+        ];
         into.extend_from_slice(&[
             version,
             flags.iter().fold(0, |bits, &flag| bits << 1 | u8::from(flag)),
@@ -104,6 +128,7 @@ pub fn replace_notes(record: &[u8], notes: &Notes, into: &mut Vec<u8>) {
 pub struct Watched {
     pub policy: usize,
     pub strict: bool,
+    pub in_preflight: bool,
     /// A filter that could not read the frame has seen a call: one with another version of the policy, or with none.
     pub missed: Option<Missed>,
     pub frame: Frame,
@@ -176,7 +201,13 @@ impl Record {
                 None
             };
             (self.frames.len() < self.frames.capacity()).then_some(())?;
-            self.frames.push(Watched { policy: index, strict: flags & STRICT != 0, missed, frame });
+            self.frames.push(Watched {
+                policy: index,
+                strict: flags & STRICT != 0,
+                in_preflight: flags & IN_PREFLIGHT != 0,
+                missed,
+                frame,
+            });
         }
         Some(())
     }
@@ -195,7 +226,7 @@ impl Record {
             let mut flags = u8::from(watched.strict);
             if is_stable {
                 into.extend_from_slice(&name_key(policy).to_le_bytes());
-                flags |= watched.missed.map_or(0, Missed::flag);
+                flags |= watched.missed.map_or(0, Missed::flag) | (u8::from(watched.in_preflight) * IN_PREFLIGHT);
             }
             into.extend_from_slice(&[flags, 0, 0]);
             let start = into.len();
