@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::prelude::*;
 use clap::ValueEnum;
 use safepar_compiler::diagnostic::nearest;
-use safepar_mesh::config::wasm_filter;
+use safepar_mesh::config::{is_native, module_filter};
 use safepar_runtime::tables::{Api, Rules};
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
@@ -88,6 +88,9 @@ pub enum Target {
         /// Where this Envoy finds the module [default: build it, and give its path here]
         #[arg(long, value_name = "PATH")]
         module: Option<PathBuf>,
+        /// Load a native module in place of a Wasm one. It needs Envoy 1.38 or later
+        #[arg(long)]
+        native: bool,
     },
 }
 
@@ -207,7 +210,7 @@ pub fn run(target: &Target, out: &mut dyn Write) -> Result<()> {
                 write!(out, "---\n{}", serde_yaml_ng::to_string(&resource)?)?;
             }
         }
-        Target::Envoy { service, module, .. } => {
+        Target::Envoy { service, module, native, .. } => {
             let root = filter.program.rules.apis.iter().find(|api| api.root_of != 0).map(|api| api.service);
             let service = match &service[..] {
                 [] => json!(root.context("say which service this Envoy is in front of, with `--service`")?),
@@ -215,9 +218,21 @@ pub fn run(target: &Target, out: &mut dyn Write) -> Result<()> {
                 several => json!(several),
             };
             configuration["service"] = service.clone();
-            let module = module.clone().map_or_else(|| filter.build(), Ok)?;
+            let module = module.clone().map_or_else(|| filter.build(*native), Ok)?;
+            ensure!(
+                is_native(&module) == *native,
+                "{} is {}",
+                module.display(),
+                if *native { "no native module, whose name ends in `.so`" } else { "a native module: pass `--native`" }
+            );
+            if *native {
+                writeln!(
+                    out,
+                    "# For Envoy 1.38 or later. Envoy loads a path only once, so give each build a file name of its own."
+                )?;
+            }
             let listener = |direction| {
-                wasm_filter(
+                module_filter(
                     &format!("safepar-{}-{direction}", filter.name),
                     &module,
                     &with_direction(&configuration, direction),

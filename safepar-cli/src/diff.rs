@@ -34,7 +34,7 @@ fn rollout(old: &Rules, new: &Rules) -> Vec<String> {
     let changed = new.policies.iter().filter(is_changed).map(|Policy { name, .. }| {
         format!(
             "To roll out: `{name}` has changed, so it needs two steps. Add the new version beside the old, under another \
-            name. Once every sidecar has both, remove the old."
+            name and in the same mode. Once every sidecar has both, remove the old."
         )
     });
     let protected = |rules: &Rules, key| rules.apis.iter().any(|api| api.key == key && api.protection.is_some());

@@ -72,7 +72,7 @@ fn image(module: &[u8]) -> Result<(Vec<u8>, String)> {
 
 pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
     let filter = Crate::load(&arguments.folder)?;
-    let (image, digest) = image(&std::fs::read(filter.build()?)?)?;
+    let (image, digest) = image(&std::fs::read(filter.build(false)?)?)?;
     let path = arguments.output.clone().unwrap_or_else(|| format!("{}.tar", filter.name).into());
     std::fs::write(&path, image).with_context(|| format!("cannot write {}", path.display()))?;
     writeln!(out, "Wrote {}, an OCI image with the digest {digest}. To push it:", path.display())?;

@@ -5,7 +5,7 @@ use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use safepar_compiler::diagnostic::{Diagnostic, Place};
 use safepar_compiler::{Compilation, Program, compile_rust, compile_text};
-use safepar_mesh::tools;
+use safepar_mesh::tools::{self, Target};
 use std::fmt;
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
@@ -174,9 +174,9 @@ impl Crate {
     }
 
     /// Returns the module.
-    pub fn build(&self) -> Result<PathBuf> {
-        let rustc = tools::find_wasm_rustc()?;
+    pub fn build(&self, native: bool) -> Result<PathBuf> {
+        let rustc = (!native).then(tools::find_wasm_rustc).transpose()?;
         note(format_args!("building {}", self.name));
-        tools::build(&self.folder, &rustc, None)
+        tools::build(&self.folder, rustc.as_deref().map_or(Target::Native, Target::Wasm), None)
     }
 }

@@ -79,8 +79,22 @@ impl Service {
     }
 }
 
-/// An HTTP filter that loads a module.
-pub fn wasm_filter(name: &str, module: &Path, configuration: &Value, failure_policy: &str) -> Value {
+/// An HTTP filter that loads a module, which is native if it is a `.so`. Envoy has a failure policy only for Wasm.
+pub fn module_filter(name: &str, module: &Path, configuration: &Value, failure_policy: &str) -> Value {
+    let configuration =
+        json!({ "@type": "type.googleapis.com/google.protobuf.StringValue", "value": configuration.to_string() });
+    if is_native(module) {
+        return json!({
+            "name": name,
+            "typed_config": {
+                "@type": "type.googleapis.com/envoy.extensions.filters.http.dynamic_modules.v3.DynamicModuleFilter",
+                // In this namespace its metrics have the names that they have in Wasm.
+                "dynamic_module_config": { "module": { "local": { "filename": module } }, "do_not_close": true, "metrics_namespace": "wasmcustom" },
+                "filter_name": "safepar",
+                "filter_config": configuration,
+            },
+        });
+    }
     json!({
         "name": name,
         "typed_config": {
@@ -89,10 +103,14 @@ pub fn wasm_filter(name: &str, module: &Path, configuration: &Value, failure_pol
                 "name": name,
                 "failure_policy": failure_policy,
                 "vm_config": { "runtime": "envoy.wasm.runtime.v8", "code": { "local": { "filename": module } } },
-                "configuration": { "@type": "type.googleapis.com/google.protobuf.StringValue", "value": configuration.to_string() },
+                "configuration": configuration,
             },
         },
     })
+}
+
+pub fn is_native(module: &Path) -> bool {
+    module.extension().is_some_and(|extension| extension == "so")
 }
 
 /// Where a service can be reached.

@@ -43,30 +43,43 @@ pub fn install_wasm_rustc() -> Result<PathBuf> {
     run(GET_WASM_RUSTC, "", "cannot install Rust's wasm32-wasip1 target")
 }
 
+#[derive(Clone, Copy)]
+pub enum Target<'a> {
+    /// With a rustc that has the target.
+    Wasm(&'a Path),
+    Native,
+}
+
 /// Builds the crate in a folder, and returns its module. Cargo's messages go to standard error.
-pub fn build(folder: &Path, rustc: &Path, target_dir: Option<&Path>) -> Result<PathBuf> {
+pub fn build(folder: &Path, target: Target, target_dir: Option<&Path>) -> Result<PathBuf> {
     ensure!(
         folder.join("Cargo.toml").is_file(),
         "{} is not a crate's folder: it has no Cargo.toml (`safepar new` makes one)",
         folder.display()
     );
     let mut cargo = Command::new("cargo");
-    cargo.args([
-        "build",
-        "--quiet",
-        "--release",
-        "--target",
-        "wasm32-wasip1",
-        "--message-format",
-        "json-render-diagnostics",
-    ]);
-    cargo.envs(target_dir.map(|dir| ("CARGO_TARGET_DIR", dir))).env("RUSTC", rustc);
+    cargo.args(["build", "--quiet", "--release", "--message-format", "json-render-diagnostics"]);
+    cargo.envs(target_dir.map(|dir| ("CARGO_TARGET_DIR", dir)));
+    let ending = match target {
+        Target::Wasm(rustc) => {
+            cargo.args(["--target", "wasm32-wasip1"]).env("RUSTC", rustc);
+            ".wasm"
+        }
+        Target::Native => {
+            // With `abort`, as older crates have it, a panic would end Envoy.
+            cargo.args(["--features", "safepar-runtime/native"]).env("CARGO_PROFILE_RELEASE_PANIC", "unwind");
+            ".so"
+        }
+    };
     let output = cargo.current_dir(folder).stderr(Stdio::inherit()).output().context("cannot run `cargo`")?;
     ensure!(output.status.success(), "{} does not build: see Cargo's messages above", folder.display());
     let messages = serde_json::Deserializer::from_slice(&output.stdout).into_iter::<Value>().flatten();
+    // A macro is a shared library too.
+    let messages = messages
+        .filter(|message| message["target"]["kind"].as_array().is_some_and(|kinds| kinds.contains(&"cdylib".into())));
     let files = messages.flat_map(|message| message["filenames"].as_array().cloned().unwrap_or_default());
     match &files
-        .filter_map(|file| file.as_str().filter(|file| file.ends_with(".wasm")).map(PathBuf::from))
+        .filter_map(|file| file.as_str().filter(|file| file.ends_with(ending)).map(PathBuf::from))
         .collect::<Vec<_>>()[..]
     {
         [module] => Ok(module.clone()),

@@ -8,7 +8,7 @@ use crate::input::{self, Clocks};
 use crate::output::{BAD, BOLD, GOOD, Status, count, note, paint, style_of};
 use crate::policy::Crate;
 use anyhow::{Result, ensure};
-use safepar_mesh::config::wasm_filter;
+use safepar_mesh::config::module_filter;
 use safepar_mesh::{Mesh, Options, Played, Request, Service, tools};
 use safepar_runtime::monitor::Verdict;
 use safepar_runtime::tables::Rules;
@@ -31,6 +31,9 @@ pub struct Arguments {
     traces: Vec<PathBuf>,
     #[arg(long, value_enum, default_value = "enforce")]
     mode: Mode,
+    /// Build a native module in place of a Wasm one. It needs Envoy 1.38 or later
+    #[arg(long)]
+    native: bool,
     /// Play at most this many executions from traces
     #[arg(long, value_name = "N", default_value = "20")]
     limit: std::num::NonZeroUsize,
@@ -49,7 +52,7 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<Status> {
     let mut status = Status::Inconclusive;
     match &loaded {
         _ if !scenes.is_empty() => {
-            let (envoy, module) = (tools::find_envoy()?, filter.build()?);
+            let (envoy, module) = (tools::find_envoy()?, filter.build(arguments.native)?);
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             status = runtime.block_on(async {
                 let mesh =
@@ -79,9 +82,10 @@ fn services(rules: &Rules, scenes: &[Scene], module: &Path, mode: Mode) -> Resul
     ));
     let key = new_key()?;
     let service = |name: &str| {
-        let configuration = json!({ "service": name, "mode": mode.name(), "key": key, "verdict_header": true });
+        let configuration = |direction: &str| json!({ "service": name, "direction": direction, "mode": mode.name(), "key": key, "verdict_header": true });
         let mut apis = rules.alphabet().filter(|&api| Request::for_api(rules, api).service == name);
-        let filters = |direction: &str| vec![wasm_filter(direction, module, &configuration, "FAIL_CLOSED")];
+        let filters =
+            |direction: &str| vec![module_filter(direction, module, &configuration(direction), "FAIL_CLOSED")];
         Service { without_sidecar: apis.all(|api| rules.is_external(api)), ..Service::new(name, filters) }
     };
     Ok(names.into_iter().map(service).collect())

@@ -7,7 +7,8 @@ use safepar_mesh::{Mesh, Options, Script, Service, tools};
 async fn the_printed_envoy_configuration_serves_on_the_oldest_and_newest_envoy() -> Result<()> {
     let folder = with_tools();
     folder.run("safepar key > key; safepar key >> key").succeeded();
-    for (mode, run_arrives, status) in [("audit", true, 200), ("enforce", false, 403)] {
+    for (mode, run_arrives, status) in [("audit", true, 200), ("enforce", false, 403), ("enforce --native", false, 403)]
+    {
         let service = |name: &str| {
             let printed = folder
                 .run(&format!("safepar deploy envoy $FILTERS/quorum --service {name} --mode {mode} --key-file key"))
@@ -16,7 +17,7 @@ async fn the_printed_envoy_configuration_serves_on_the_oldest_and_newest_envoy()
             Service::new(name, |direction| vec![filters[direction].clone()])
         };
         let services = ["console", "auth", "run"].map(service);
-        for series in ["1.36", "1.40"] {
+        for series in [if mode.ends_with("native") { "1.38" } else { "1.36" }, "1.40"] {
             let mesh = Mesh::start(&Options::new(tools::install_envoy(series)?), &services).await?;
             assert_eq!(
                 mesh.play(&Script::parse("console { auth * 2; run }")).await?[0].reply.as_ref().unwrap().status,

@@ -26,6 +26,15 @@ fn the_examples_of_the_filters_hold_in_envoy_in_both_modes() {
 }
 
 #[test]
+fn try_plays_a_native_module() {
+    let text = with_tools().run("safepar try $FILTERS/safe-delete --native").succeeded();
+    assert!(
+        text.contains("Envoy agrees with") && text.contains("403  refused before it reached its service"),
+        "{text}"
+    );
+}
+
+#[test]
 fn try_plays_the_runs_of_a_trace() {
     let folder = with_tools();
     let calls = |trace, second| {

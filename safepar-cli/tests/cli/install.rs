@@ -2,8 +2,8 @@
 
 use crate::*;
 use anyhow::Result;
-use safepar_envoy_tests::{RUSTC, mesh, module_target_dir, repository, settings};
-use safepar_mesh::{Script, tools};
+use safepar_envoy_tests::{Host, mesh, repository, settings};
+use safepar_mesh::Script;
 use std::sync::LazyLock;
 
 /// The URL of a repository with the working tree as it is now, committed or not.
@@ -96,9 +96,7 @@ async fn a_crate_can_depend_on_a_git_url_and_the_host_sees_its_diagnostics() -> 
     assert!(folder.run("cargo check --quiet").err.contains("ambiguous policy"));
     folder.write("src/lib.rs", "safepar_macros::safepar! { api a, b; policy p = a { b+ }; }");
     folder.run("cargo clippy --quiet -- -D warnings").succeeded();
-    let mesh =
-        mesh(&tools::build(folder.path(), &RUSTC, Some(&module_target_dir()))?, "a b", &settings("audit", Value::Null))
-            .await?;
+    let mesh = mesh(&Host::Wasm.build(folder.path())?, "a b", &settings("audit", Value::Null)).await?;
     for (script, verdict) in [("a { b; b }", "p=accepted"), ("a { b | b }", "p=violated")] {
         assert_eq!(mesh.play(&Script::parse(script)).await?[0].reply.as_ref().unwrap().verdicts(), verdict);
     }

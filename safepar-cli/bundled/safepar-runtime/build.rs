@@ -1,0 +1,1 @@
+../../../safepar-runtime/build.rs
