@@ -4,6 +4,10 @@ SAFEPAR = cargo run --quiet --package safepar-cli --
 BENCH = cargo build --release --package safepar-cli --package safepar-bench && target/release/safepar-bench
 WORKSPACES = . filters fuzz bench/floor
 SCRIPTS = .ci/run $(filter-out %.txt,$(wildcard scripts/*)) $(wildcard safepar-mesh/scripts/*)
+ENVOY_TESTS = cargo test --workspace --test envoy --
+# Tests that choose their own host, and tests that use every callback of the native ABI between them.
+OF_ONE_HOST = host_calls:: istio:: lifecycle:: native:: own_filter:: the_last_release
+OF_THE_ABI = abandoned:: giving_up:: grpc:: grpc_web:: streams:: counters_tell outside_the_mesh
 FUZZ_SECONDS = 180
 
 .PHONY: demo test lint bench soak fuzz tools
@@ -14,12 +18,15 @@ demo: tools
 	$(SAFEPAR) try filters/safe-delete --mode enforce
 
 test: tools
-	safepar-mesh/scripts/get-envoy 1.36
-	safepar-mesh/scripts/get-envoy 1.40
+	for series in 1.36 1.38 1.39 1.40; do safepar-mesh/scripts/get-envoy $$series || exit; done
 	scripts/get-python
 	cargo test --workspace --no-fail-fast
+	SAFEPAR_TEST_HOST=native $(ENVOY_TESTS) $(addprefix --skip ,$(OF_ONE_HOST))
+	for series in 1.38 1.39; do \
+	    SAFEPAR_TEST_HOST=native SAFEPAR_ENVOY=$$(safepar-mesh/scripts/get-envoy $$series) $(ENVOY_TESTS) $(OF_THE_ABI) || exit; \
+	done
 	cargo build --workspace
-	target/debug/safepar-bench --quick overhead paper scaling monitor build check soak
+	target/debug/safepar-bench --quick overhead workers paper scaling monitor build check soak simulation
 
 lint:
 	for folder in $(WORKSPACES); do \
@@ -37,7 +44,7 @@ bench: tools
 	$(BENCH) $(PARTS)
 
 soak: tools
-	$(BENCH) soak
+	$(BENCH) simulation soak
 
 fuzz:
 	command -v cargo-fuzz || cargo install --locked cargo-fuzz

@@ -4,10 +4,10 @@ mod crossings;
 mod modules;
 
 pub use crossings::Crossings;
-pub use modules::{filter, fixture, fixture_at, fixture_crate, write_fixture};
+pub use modules::{HOST, Host, filter, fixture, fixture_at, write_fixture};
 
 use anyhow::{Result, ensure};
-use safepar_mesh::config::wasm_filter;
+use safepar_mesh::config::{is_native, module_filter};
 use safepar_mesh::{Mesh, Options, Process, Service, eventually, tools};
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
@@ -38,9 +38,17 @@ pub fn settings(mode: &str, more: Value) -> Value {
 }
 
 pub fn safepar_filter(module: &Path, service: &str, direction: &str, settings: &Value) -> Value {
+    filter_for(module, Some(service.into()), direction, settings)
+}
+
+fn filter_for(module: &Path, service: Option<Value>, direction: &str, settings: &Value) -> Value {
     let mut settings = settings.clone();
-    settings["service"] = service.into();
-    wasm_filter(&filter_name(module, direction), module, &settings, "FAIL_CLOSED")
+    service.into_iter().for_each(|service| settings["service"] = service);
+    // Before Envoy 1.40 a native module cannot ask its listener.
+    if is_native(module) && settings.get("direction").is_none() {
+        settings["direction"] = direction.into();
+    }
+    module_filter(&filter_name(module, direction), module, &settings, "FAIL_CLOSED")
 }
 
 /// The same for all versions of a fixture, so that one can be reloaded in place of another.
@@ -59,8 +67,10 @@ pub fn services(module: &Path, names: &str, settings: &Value) -> Vec<Service> {
 }
 
 /// A workload with no `service` setting, as `safepar deploy istio` has it. `selected_by` is separated by spaces.
+/// A native module cannot read its Services, so it is told them.
 pub fn workload(module: &Path, name: &str, selected_by: &str, settings: &Value) -> Service {
-    let filters = |direction: &str| vec![wasm_filter(&filter_name(module, direction), module, settings, "FAIL_CLOSED")];
+    let services = is_native(module).then(|| selected_by.split(' ').collect::<Value>());
+    let filters = |direction: &str| vec![filter_for(module, services.clone(), direction, settings)];
     Service { selected_by: selected_by.split(' ').map(str::to_owned).collect(), ..Service::new(name, filters) }
 }
 

@@ -2,25 +2,73 @@
 
 use crate::{RUSTC, module_target_dir, repository};
 use anyhow::{Context, Result, ensure};
-use safepar_mesh::tools;
+use safepar_mesh::tools::{self, Target};
 use std::fs::{self, File};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 
-/// The module of a crate in `filters/`.
+/// What runs the filter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Host {
+    Wasm,
+    Native,
+}
+
+/// The one for tests that name none. `make test` runs them with each.
+pub static HOST: LazyLock<Host> = LazyLock::new(|| match std::env::var("SAFEPAR_TEST_HOST").as_deref() {
+    Ok("native") => Host::Native,
+    Ok("wasm") | Err(_) => Host::Wasm,
+    Ok(other) => panic!("SAFEPAR_TEST_HOST is `{other}`, and not `wasm` or `native`"),
+});
+
+impl Host {
+    pub fn build(self, folder: &Path) -> Result<PathBuf> {
+        let target = if self == Self::Wasm { Target::Wasm(&RUSTC) } else { Target::Native };
+        tools::build(folder, target, Some(&module_target_dir()))
+    }
+
+    /// The module of a crate in `filters/`.
+    pub fn filter(self, name: &str) -> Result<PathBuf> {
+        self.build(&repository().join("filters").join(name))
+    }
+
+    /// The module of a crate with this name and these policies.
+    pub fn fixture(self, name: &str, policies: &str) -> Result<PathBuf> {
+        self.fixture_crate(name, &source(policies))
+    }
+
+    /// The module of a crate with this name and this `lib.rs`.
+    pub fn fixture_crate(self, name: &str, source: &str) -> Result<PathBuf> {
+        self.build_with(repository(), name, source)
+    }
+
+    fn build_with(self, safepar: &Path, name: &str, source: &str) -> Result<PathBuf> {
+        let (folder, _lock) = write_with(safepar, name, source)?;
+        // Two versions of one crate build to one file, so each is copied out under a name of its own.
+        let built = self.build(&folder)?;
+        let bytes = fs::read(&built)?;
+        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(&bytes);
+        let module = folder.join(format!("{hash:x}")).with_extension(built.extension().unwrap_or_default());
+        if !module.exists() {
+            fs::write(&module, bytes)?;
+        }
+        Ok(module)
+    }
+}
+
 pub fn filter(name: &str) -> Result<PathBuf> {
-    tools::build(&repository().join("filters").join(name), &RUSTC, Some(&module_target_dir()))
+    HOST.filter(name)
 }
 
-/// The module of a crate with this name and these policies.
 pub fn fixture(name: &str, policies: &str) -> Result<PathBuf> {
-    fixture_crate(name, &source(policies))
+    HOST.fixture(name, policies)
 }
 
-/// The same, built with SafePar as it was at a commit.
+/// A Wasm module, built with SafePar as it was at a commit.
 pub fn fixture_at(commit: &str, name: &str, policies: &str) -> Result<PathBuf> {
-    build_with(&release(commit)?, name, &source(policies))
+    Host::Wasm.build_with(&release(commit)?, name, &source(policies))
 }
 
 fn source(policies: &str) -> String {
@@ -58,7 +106,11 @@ fn write_with(safepar: &Path, name: &str, source: &str) -> Result<(PathBuf, File
     lock.lock()?;
     let workspace = fs::read_to_string(filters.join("Cargo.toml"))?;
     let profile = &workspace[workspace.find("[profile").context("the filters have a profile")?..];
-    let package = fs::read_to_string(filters.join("quorum/Cargo.toml"))?.replace("quorum", name);
+    let model = if source.contains("proxy_wasm") { "own-filter" } else { "quorum" };
+    let mut package = fs::read_to_string(filters.join(model).join("Cargo.toml"))?.replace(model, name);
+    if source.contains("#[global_allocator]") {
+        package = package.replace("runtime\" }", "runtime\", default-features = false, features = [\"proxy-wasm\"] }");
+    }
     let manifest = format!("{}\n[workspace]\n{profile}", package.replace("../..", &safepar.to_string_lossy()));
     for (path, text) in [("Cargo.toml", manifest.as_str()), ("src/lib.rs", source)] {
         if fs::read_to_string(folder.join(path)).ok().as_deref() != Some(text) {
@@ -67,20 +119,4 @@ fn write_with(safepar: &Path, name: &str, source: &str) -> Result<(PathBuf, File
     }
     fs::copy(filters.join("Cargo.lock"), folder.join("Cargo.lock"))?;
     Ok((folder, lock))
-}
-
-/// The module of a crate with this name and this `lib.rs`.
-pub fn fixture_crate(name: &str, source: &str) -> Result<PathBuf> {
-    build_with(repository(), name, source)
-}
-
-fn build_with(safepar: &Path, name: &str, source: &str) -> Result<PathBuf> {
-    let (folder, _lock) = write_with(safepar, name, source)?;
-    // Two versions of one crate build to one file, so each is copied out under a name of its own.
-    let bytes = fs::read(tools::build(&folder, &RUSTC, Some(&module_target_dir()))?)?;
-    let module = folder.join(format!("{:x}.wasm", BuildHasherDefault::<DefaultHasher>::new().hash_one(&bytes)));
-    if !module.exists() {
-        fs::write(&module, bytes)?;
-    }
-    Ok(module)
 }

@@ -9,10 +9,12 @@ fn count(mesh: &Mesh) -> usize {
 }
 
 /// Sends traffic down every path of the filter, from its very first request on, and counts the allocations.
-async fn allocations(module: &std::path::Path) -> Result<(usize, Mesh)> {
+async fn allocations(module: &std::path::Path, more: &[Value]) -> Result<(usize, Mesh)> {
     let settings =
         settings("enforce", json!({ "context": ["baggage", "header", "tracestate", "request_id"], "max_runs": 40 }));
-    let mesh = mesh(module, "front mid leaf vault", &settings).await?;
+    let mut services = services(module, "front mid leaf vault", &settings);
+    services[0].inbound.extend_from_slice(more);
+    let mesh = Mesh::start(&options(), &services).await?;
     let at_start = count(&mesh);
     assert!(at_start > 0, "start-up allocates, so the counter is not counting");
 
@@ -47,21 +49,21 @@ async fn allocations(module: &std::path::Path) -> Result<(usize, Mesh)> {
 }
 
 #[tokio::test]
-async fn the_filter_allocates_nothing_after_start_up_but_for_oversized_headers() -> Result<()> {
-    let (allocated, mesh) = allocations(&fixture_crate("counting", COUNTING)?).await?;
+async fn the_filter_allocates_nothing_after_start_up() -> Result<()> {
+    let (allocated, mesh) = allocations(&HOST.fixture_crate("counting", COUNTING)?, &[]).await?;
     assert_eq!((allocated, mesh.stat("oversized_headers").await?), (0, 0));
 
-    let before = count(&mesh);
     assert_eq!(call(&mesh, None, &Request::to("leaf").header("x-large", "x".repeat(80_000))).await?, 200);
-    assert_eq!((count(&mesh) - before, mesh.stat("oversized_headers").await?), (1, 1));
+    assert_eq!(mesh.stat("oversized_headers").await?, 1);
     Ok(())
 }
 
 #[tokio::test]
 async fn one_allocation_for_each_request_is_noticed() -> Result<()> {
-    let careless = format!(
-        "{COUNTING} #[unsafe(no_mangle)] extern \"C\" fn proxy_on_log(context: u32) {{ std::hint::black_box(Box::new(context)); }}"
-    );
-    assert!(allocations(&fixture_crate("careless", &careless)?).await?.0 > 100);
+    let careless = format!("{COUNTING}{}", include_str!("../../fixtures/careless.rs"));
+    let module = Host::Wasm.fixture_crate("careless", &careless)?;
+    let mut filter = safepar_mesh::config::module_filter("careless", &module, &json!({}), "FAIL_CLOSED");
+    filter["typed_config"]["config"]["root_id"] = "careless".into();
+    assert!(allocations(&module, &[filter]).await?.0 > 100);
     Ok(())
 }

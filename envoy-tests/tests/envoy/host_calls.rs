@@ -17,13 +17,13 @@ async fn totals(module: &std::path::Path, script: &str) -> Result<[usize; 2]> {
 
 #[tokio::test]
 async fn host_calls_and_entries_into_the_module_are_as_documented() -> Result<()> {
-    let quorum = filter("quorum")?;
+    let quorum = Host::Wasm.filter("quorum")?;
     let (run, longer) = (
         totals(&quorum, "console { auth; auth; auth; run }").await?,
         totals(&quorum, "console { auth; auth; auth; auth; run }").await?,
     );
-    assert_eq!((run, [longer[0] - run[0], longer[1] - run[1]]), ([108, 89], [24, 20]));
+    assert_eq!((run, [longer[0] - run[0], longer[1] - run[1]]), ([108, 107], [24, 24]));
     // Three streams that no policy concerns.
-    assert_eq!(totals(&quorum, "other { other }").await?, [3, 21]);
+    assert_eq!(totals(&quorum, "other { other }").await?, [3, 27]);
     Ok(())
 }

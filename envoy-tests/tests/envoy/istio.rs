@@ -1,18 +1,18 @@
 use crate::*;
 use safepar_envoy_tests::*;
-use safepar_mesh::config::wasm_filter;
+use safepar_mesh::config::module_filter;
 use safepar_mesh::{Options, Service, tools};
 use serde_json::json;
 
 /// No `service`, no `direction`, an empty `vm_id`, workloads called `…-v1`, and filters by discovery.
 #[tokio::test]
 async fn the_filter_works_in_a_sidecar_as_istio_sets_one_up_on_the_oldest_and_newest_envoy() -> Result<()> {
-    let module = filter("bookinfo")?;
+    let module = Host::Wasm.filter("bookinfo")?;
     // Istio passes every number as a double.
     let settings =
         settings("enforce", json!({ "context": ["tracestate", "request_id"], "max_runs": 512.0, "run_timeout": 30.0 }));
     let service =
-        |name| Service::new(name, |direction| vec![wasm_filter(direction, &module, &settings, "FAIL_RELOAD")]);
+        |name| Service::new(name, |direction| vec![module_filter(direction, &module, &settings, "FAIL_RELOAD")]);
     let mut services = ["productpage", "details", "reviews", "ratings"].map(service);
     services[1].aliases.push("books.example.com".to_owned());
     services[3].aliases.push("details.elsewhere".to_owned());

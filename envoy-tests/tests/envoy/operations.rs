@@ -1,7 +1,7 @@
 use crate::*;
 use safepar_envoy_tests::*;
 use safepar_mesh::Service;
-use safepar_mesh::config::wasm_filter;
+use safepar_mesh::config::module_filter;
 use serde_json::json;
 
 #[tokio::test]
@@ -97,7 +97,7 @@ async fn a_bad_configuration_refuses_the_load_and_says_why() -> Result<()> {
     ] {
         let service = Service {
             name: "a".to_owned(),
-            inbound: vec![wasm_filter("safepar", &module, &settings, "FAIL_CLOSED")],
+            inbound: vec![module_filter("safepar", &module, &settings, "FAIL_CLOSED")],
             ..Service::default()
         };
         let error = format!("{:#}", Mesh::start(&options(), &[service]).await.err().unwrap());
@@ -137,7 +137,7 @@ async fn istios_tag_rules_garble_no_metric_and_other_names_stay() -> Result<()> 
 #[tokio::test]
 async fn a_configured_direction_wins_and_the_verdict_header_is_off_by_default() -> Result<()> {
     let settings = json!({ "service": "console", "direction": "inbound" });
-    let inbound_on_outbound = vec![wasm_filter("safepar", &filter("quorum")?, &settings, "FAIL_CLOSED")];
+    let inbound_on_outbound = vec![module_filter("safepar", &filter("quorum")?, &settings, "FAIL_CLOSED")];
     let mesh = Mesh::start(
         &options(),
         &[Service { name: "a".to_owned(), outbound: inbound_on_outbound, ..Service::default() }],

@@ -123,7 +123,7 @@ async fn streams_that_an_earlier_filter_holds_back_keep_their_configuration() ->
     };
     let services = ["front", "leaf"].map(|name| Service::new(name, |direction| filters(name, direction)));
     let script = at("/loose", "front { leaf }").over_http2();
-    for series in ["1.36", "1.40"] {
+    for series in [if *HOST == Host::Wasm { "1.36" } else { "1.38" }, "1.40"] {
         let mesh =
             Mesh::start(&safepar_mesh::Options::new(safepar_mesh::tools::install_envoy(series)?), &services).await?;
         let results = futures_util::future::try_join_all((0..1000).map(|_| play(&mesh, &script))).await?;

@@ -145,7 +145,7 @@ async fn a_changed_policy_is_added_under_a_new_name_and_then_the_old_one_is_remo
 #[tokio::test]
 async fn the_last_release_is_upgraded_outbound_filter_first() -> Result<()> {
     let source = format!("{APIS} {OLD}");
-    let modules = [fixture_at(RELEASE, "rolling", &source)?, module(&source)?];
+    let modules = [fixture_at(RELEASE, "rolling", &source)?, Host::Wasm.fixture("rolling", &source)?];
     let directions = ["outbound", "inbound"];
     let orders = [
         each_sidecar(SERVICES.into_iter(), directions),

@@ -47,8 +47,8 @@ async fn state_that_is_forged_altered_stale_or_replayed_gains_nothing() -> Resul
     // State for `vault` is none at another API, and the calls made there have no run behind them.
     let elsewhere = Open::start(&mesh, None, &Request::to("gateway").header(&name, &value)).await?;
     assert!(!elsewhere.visit.headers.contains_key("baggage") && state_header(&elsewhere.visit.headers).is_none());
-    // The step is a branch of an open block, which may ignore it, so nothing is refused or logged for it.
-    assert_eq!(mesh.sidecars["gateway"].reports(), [] as [Value; 0]);
+    // The step is a branch of an open block, which may ignore it, so it is not refused.
+    assert_eq!(logged(&mesh, "gateway", "reason"), ["misdirected"]);
     assert_eq!(call(&mesh, Some(&elsewhere.visit), &Request::to("real")).await?, 403);
 
     // The state itself is good for the one call that it was made for.
