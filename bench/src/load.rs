@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use safepar_envoy_tests::{KEY, options, safepar_filter};
-use safepar_mesh::{Mesh, Script, Service};
+use safepar_mesh::{Mesh, Options, Script, Service};
 use serde_json::{Value, json};
 use std::path::Path;
 use std::process::Command;
@@ -11,9 +11,13 @@ use std::time::Duration;
 
 /// A mesh for a script's services, with these filters for a service and a direction.
 pub async fn mesh_for(script: &Script, filters: impl Fn(&str, &str) -> Vec<Value>) -> Result<Mesh> {
+    mesh_with(&options(), script, filters).await
+}
+
+pub async fn mesh_with(options: &Options, script: &Script, filters: impl Fn(&str, &str) -> Vec<Value>) -> Result<Mesh> {
     let services: Vec<_> =
         script.services().into_iter().map(|name| Service::new(name, |direction| filters(name, direction))).collect();
-    let mesh = Mesh::start(&options(), &services).await?;
+    let mesh = Mesh::start(options, &services).await?;
     mesh.sidecars.values().filter_map(|sidecar| sidecar.process_id()).try_for_each(|process| pin(process, false))?;
     Ok(mesh)
 }

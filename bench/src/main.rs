@@ -9,25 +9,29 @@ mod paper;
 mod scaling;
 mod soak;
 mod spread;
+mod workers;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
+use safepar_envoy_tests::Host;
 use std::path::PathBuf;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Part {
     Overhead,
+    Workers,
     Paper,
     Scaling,
     Monitor,
     Build,
     Check,
     Soak,
+    Simulation,
 }
 
 #[derive(Parser)]
 struct Arguments {
-    /// [default: all but the soak]
+    /// [default: all but the soak and the simulation]
     parts: Vec<Part>,
     /// Run just enough to show that each part works. The figures mean nothing
     #[arg(long)]
@@ -44,18 +48,28 @@ struct Arguments {
 async fn main() -> Result<()> {
     let Arguments { mut parts, quick, plot, modules } = Arguments::parse();
     if parts.is_empty() {
-        parts = vec![Part::Overhead, Part::Paper, Part::Scaling, Part::Monitor, Part::Build, Part::Check];
+        parts =
+            vec![Part::Overhead, Part::Workers, Part::Paper, Part::Scaling, Part::Monitor, Part::Build, Part::Check];
     }
     for part in parts {
         println!("\n## {part:?}\n");
         match part {
             Part::Overhead => overhead::run(quick, &modules).await?,
+            Part::Workers => workers::run(quick).await?,
             Part::Paper => paper::run(quick).await?,
             Part::Scaling => scaling::run(quick, &plot).await?,
             Part::Monitor => monitor::run(quick)?,
             Part::Build => build::run(quick)?,
             Part::Check => check::run(quick)?,
-            Part::Soak => soak::run(quick).await?,
+            Part::Soak => {
+                for host in [Host::Wasm, Host::Native] {
+                    soak::run(quick, host).await?;
+                }
+            }
+            Part::Simulation => {
+                let days = if quick { 1 } else { 1_000_000 / safepar_simulation::REQUESTS_A_DAY as u64 };
+                println!("{:?}", safepar_simulation::days(0..days)?);
+            }
         }
     }
     Ok(())

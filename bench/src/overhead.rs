@@ -3,13 +3,13 @@
 use crate::load::{Pace, Round, alternate, ensure_accepted, mesh_for, safepar};
 use crate::spread::{Spread, table_head};
 use anyhow::Result;
-use safepar_envoy_tests::{Crossings, RUSTC, filter, fixture, module_target_dir, repository};
-use safepar_mesh::config::wasm_filter;
-use safepar_mesh::{Script, tools};
+use safepar_envoy_tests::{Crossings, Host, repository};
+use safepar_mesh::Script;
+use safepar_mesh::config::module_filter;
 use serde_json::{Value, json};
 use std::path::PathBuf;
 
-const RATE: f64 = 400.0;
+pub const RATE: f64 = 400.0;
 
 type Filters<'a> = Box<dyn Fn(&str, &str) -> Vec<Value> + 'a>;
 
@@ -37,7 +37,7 @@ fn sixteen_policies() -> String {
     )
 }
 
-fn ratios(rounds: &[Round], base: &[Round]) -> Spread {
+pub fn ratios(rounds: &[Round], base: &[Round]) -> Spread {
     rounds.iter().zip(base).map(|(round, base)| round.cpu / base.cpu).collect()
 }
 
@@ -45,10 +45,14 @@ fn ratios(rounds: &[Round], base: &[Round]) -> Spread {
 pub async fn run(quick: bool, builds: &[PathBuf]) -> Result<()> {
     let (generations, rounds, requests) =
         if quick { (1, 1, 10) } else { (if builds.is_empty() { 6 } else { 2 }, 20, 60) };
-    let floor = tools::build(&repository().join("bench/floor"), &RUSTC, Some(&module_target_dir()))?;
-    let (quorum, sixteen, other) =
-        (filter("quorum")?, fixture("sixteen", &sixteen_policies())?, filter("safe-delete")?);
-    let empty = |_: &str, direction: &str| vec![wasm_filter(direction, &floor, &json!({}), "FAIL_CLOSED")];
+    let floor = Host::Wasm.build(&repository().join("bench/floor"))?;
+    let (quorum, sixteen, other) = (
+        Host::Wasm.filter("quorum")?,
+        Host::Wasm.fixture("sixteen", &sixteen_policies())?,
+        Host::Wasm.filter("safe-delete")?,
+    );
+    let (native, native_other) = (Host::Native.filter("quorum")?, Host::Native.filter("safe-delete")?);
+    let empty = |_: &str, direction: &str| vec![module_filter(direction, &floor, &json!({}), "FAIL_CLOSED")];
     let script = Script::parse("console { auth * 3; run }");
     // With whether it has runs to accept.
     let mut variants: Vec<(&str, Filters, bool)> = vec![
@@ -56,10 +60,12 @@ pub async fn run(quick: bool, builds: &[PathBuf]) -> Result<()> {
         ("Empty proxy-wasm filter (the floor)", Box::new(empty), false),
         ("The floor again (the noise)", Box::new(empty), false),
         ("RBAC, inbound only", Box::new(rbac), false),
-        ("SafePar, `audit`", Box::new(safepar(&quorum, "audit")), true),
-        ("SafePar, `enforce` with a key", Box::new(safepar(&quorum, "enforce")), true),
+        ("Wasm, `audit`", Box::new(safepar(&quorum, "audit")), true),
+        ("Wasm, `enforce` with a key", Box::new(safepar(&quorum, "enforce")), true),
         ("The same among 16 policies", Box::new(safepar(&sixteen, "enforce")), true),
-        ("SafePar, `enforce`, traffic that no policy concerns", Box::new(safepar(&other, "enforce")), false),
+        ("Wasm, `enforce`, traffic that no policy concerns", Box::new(safepar(&other, "enforce")), false),
+        ("Native, `enforce` with a key", Box::new(safepar(&native, "enforce")), true),
+        ("Native, `enforce`, traffic that no policy concerns", Box::new(safepar(&native_other, "enforce")), false),
     ];
     variants.extend(
         builds

@@ -2,7 +2,7 @@
 
 use super::traffic::POLICY;
 use anyhow::{Context, Result};
-use safepar_envoy_tests::{fixture, istio, retrying, settings, workload};
+use safepar_envoy_tests::{Host, istio, retrying, settings, workload};
 use safepar_mesh::{Mesh, Options, Service};
 use std::path::Path;
 use tokio::sync::RwLock;
@@ -28,9 +28,9 @@ fn workloads(module: &Path) -> Vec<Service> {
 }
 
 impl Cluster {
-    pub async fn start() -> Result<Self> {
-        let usual = workloads(&fixture("soak", POLICY)?);
-        let larger = workloads(&fixture("soak", &format!("{UNRELATED} {POLICY}"))?);
+    pub async fn start(host: Host) -> Result<Self> {
+        let usual = workloads(&host.fixture("soak", POLICY)?);
+        let larger = workloads(&host.fixture("soak", &format!("{UNRELATED} {POLICY}"))?);
         let mesh = Mesh::start(&Options { workers: WORKERS, reloadable: true, ..istio() }, &usual).await?;
         Ok(Self { mesh: mesh.into(), usual, larger })
     }

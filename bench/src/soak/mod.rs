@@ -7,7 +7,7 @@ mod traffic;
 use anyhow::{Result, ensure};
 use cluster::{Cluster, WORKERS};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use safepar_envoy_tests::pool_empties;
+use safepar_envoy_tests::{Host, pool_empties};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -47,7 +47,8 @@ impl Load<'_> {
     }
 }
 
-/// The mean memory of the modules, and the heap of the root's Envoy, which is never replaced.
+/// The mean memory of the Wasm modules, and the heap of the root's Envoy, which is never replaced. A native module's
+/// memory is a part of that heap.
 async fn memory(cluster: &Cluster) -> Result<(u64, u64)> {
     let mesh = cluster.mesh.read().await;
     pool_empties(&mesh).await?;
@@ -55,14 +56,14 @@ async fn memory(cluster: &Cluster) -> Result<(u64, u64)> {
     Ok((mesh.stat("memory_bytes").await? / mesh.sidecars.len() as u64, mesh.sidecars["console"].heap_bytes().await?))
 }
 
-pub async fn run(quick: bool) -> Result<()> {
+pub async fn run(quick: bool, host: Host) -> Result<()> {
     let (at_a_time, steady, duration) = if quick { (20, 500, Duration::ZERO) } else { (200, 10_000, DURATION) };
-    let cluster = Cluster::start().await?;
+    let cluster = Cluster::start(host).await?;
     let load = Load { cluster: &cluster, cases: traffic::cases(), at_a_time, sent: RefCell::default() };
     let start = Instant::now();
     load.send_while(|index| index < steady).await?;
     let (warm, mut heaps) = (memory(&cluster).await?, Vec::new());
-    ensure!(warm.0 > 0, "no module has reported its memory");
+    ensure!(warm.0 > 0 || host == Host::Native, "no module has reported its memory");
     while heaps.is_empty() || start.elapsed() < duration {
         load.send_during(cluster.change()).await?;
         // A reload starts a module afresh, so its growth shows only in a stretch without one.
@@ -74,7 +75,7 @@ pub async fn run(quick: bool) -> Result<()> {
 
     let (mesh, sent, rounds) = (cluster.mesh.read().await, load.sent.take(), heaps.len());
     let (requests, seconds) = (sent.values().sum::<u64>(), start.elapsed().as_secs());
-    println!("{requests} requests, {at_a_time} at a time, {WORKERS} workers, in {seconds} s.");
+    println!("{host:?}: {requests} requests, {at_a_time} at a time, {WORKERS} workers, in {seconds} s.");
     let retries = mesh.stat(".upstream_rq_retry").await?;
     println!("{} rollouts and as many pods replaced, with {retries} retries.", 2 * rounds);
     ensure!(retries > 0, "no call met a pod that was down");
