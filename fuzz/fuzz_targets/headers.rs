@@ -17,8 +17,8 @@ fn check(headers: Headers) {
     let request = Request::parse(headers, STATE);
     std::hint::black_box((request.is_mirrored(), request.ids()));
     let reply = Reply::parse(headers, STATE, &[], &mut Response::default());
-    assert!(request.state.value().and_then(|text| RequestState::open(&keys, text)).is_none());
-    assert!(reply.state.value().and_then(|text| ResponseState::open(&keys, [0; 6], text)).is_none());
+    assert!(request.state.value().is_none_or(|text| RequestState::open(&keys, text, &mut Vec::new()).is_none()));
+    assert!(reply.state.value().is_none_or(|text| ResponseState::open(&keys, [0; 6], text, &mut Vec::new()).is_none()));
 
     for carrier in &CARRIERS {
         if let Some((text, handle)) = carrier.find(headers, MEMBER).and_then(|text| Some((text, Handle::parse(text)?)))

@@ -2,7 +2,7 @@ use crate::*;
 use base64::prelude::*;
 use safepar_envoy_tests::*;
 use safepar_mesh::Service;
-use safepar_runtime::filter::protocol::state::{Key, RequestState};
+use safepar_runtime::filter::protocol::state::{Key, RequestState, RequestWriter};
 use serde_json::json;
 
 /// A `vault` with no filter shows the test real state, which is then tried on one that has the filter.
@@ -36,11 +36,17 @@ async fn state_that_is_forged_altered_stale_or_replayed_gains_nothing() -> Resul
         assert_eq!(present("real", BASE64_URL_SAFE_NO_PAD.encode(altered).as_bytes()).await?, 403, "byte {index}");
     }
     let key = Key::new(KEY.as_bytes(), "vault");
-    let state = RequestState::open(std::slice::from_ref(&key), value.as_bytes()).unwrap();
-    assert_eq!(present("real", &state.seal(&Key::new(b"guess", "vault"))).await?, 403);
-    let mut stale = state;
-    stale.issued -= 60;
-    assert_eq!(present("real", &stale.seal(&key)).await?, 403);
+    let room = &mut Vec::new();
+    let state = RequestState::open(std::slice::from_ref(&key), value.as_bytes(), room).unwrap();
+    let sealed = |age, key: &Key| {
+        let room = &mut Vec::new();
+        let mut copy = RequestWriter::new(state.issued - age, state.api, state.call, room);
+        state.entries().for_each(|entry| copy.push(entry));
+        copy.seal(key).to_vec()
+    };
+    assert_eq!(sealed(0, &key), value.as_bytes());
+    assert_eq!(present("real", &sealed(0, &Key::new(b"guess", "vault"))).await?, 403);
+    assert_eq!(present("real", &sealed(60, &key)).await?, 403);
     assert_eq!(call(&mesh, None, &Request::to("real").header(&name, &value).header(&name, &value)).await?, 403);
     assert_eq!(mesh.stat("bad_state").await?, bytes.len() as u64 + 3);
 

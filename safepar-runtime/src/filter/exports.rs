@@ -31,7 +31,7 @@ macro_rules! export_native {
 /// `set_…_context` functions, of which a module can have only one. `filters/own-filter` is an example.
 #[macro_export]
 macro_rules! add_filter {
-    ($root_id:expr, $new_root:expr $(,)?) => {
+    ($root_id:literal, $new_root:expr $(,)?) => {
         const _: () = {
             #[allow(dead_code)]
             const NEW_ROOT: fn(u32) -> ::std::boxed::Box<dyn ::proxy_wasm::traits::RootContext> = $new_root;
@@ -40,6 +40,8 @@ macro_rules! add_filter {
             #[unsafe(link_section = ".init_array")]
             #[used]
             static CONSTRUCTOR: extern "C" fn() = {
+                // SAFETY: no other name starts so. It tells `safepar package` that the module needs all its callbacks.
+                #[unsafe(export_name = ::core::concat!("safepar_own_filter_", $root_id))]
                 extern "C" fn add() {
                     $crate::filter::host::wasm::add_filter($root_id, NEW_ROOT);
                 }

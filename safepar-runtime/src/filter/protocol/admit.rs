@@ -1,6 +1,6 @@
 //! The second pass: a request arrives at this service, and its bodies start in a slot.
 
-use super::arrival::{Arrival, Bodies, Body, Role, Settled};
+use super::arrival::{Arrival, Body, Role, Settled};
 use super::findings::{Call, Event, Loss, Report};
 use super::handle::{Handle, Issue};
 use super::slots::record::{Head, Watched};
@@ -16,7 +16,7 @@ const STATE_LIFETIME_MILLIS: u64 = 30_000;
 
 pub struct Incoming<'a> {
     pub request: &'a Request<'a>,
-    pub state: Option<&'a RequestState>,
+    pub state: Option<&'a RequestState<'a>>,
     pub call: Call<'a>,
     pub now: u64,
     /// The worker can keep one more request until its answer.
@@ -43,14 +43,20 @@ pub struct Admitted {
 }
 
 /// The request's state, if it is authentic and fresh.
-pub fn open_state(sidecar: &Sidecar, request: &Request, now: u64, report: &mut impl Report) -> Option<RequestState> {
+pub fn open_state<'a>(
+    sidecar: &Sidecar,
+    request: &Request,
+    now: u64,
+    room: &'a mut Vec<u8>,
+    report: &mut impl Report,
+) -> Option<RequestState<'a>> {
     // A retry has the state of the first attempt, however long that took.
     let is_retry = request.attempt.is_some_and(|attempt| attempt > 1);
     let lifetime = sidecar.config.run_timeout_millis.min(if is_retry { u64::MAX } else { STATE_LIFETIME_MILLIS });
     let is_fresh = |state: &RequestState| {
         u64::from((((now / 1000) as u32).wrapping_sub(state.issued) as i32).unsigned_abs()) <= lifetime.div_ceil(1000)
     };
-    let state = request.state.value().and_then(|text| RequestState::open(&sidecar.keys, text)).filter(is_fresh);
+    let state = request.state.value().and_then(|text| RequestState::open(&sidecar.keys, text, room)).filter(is_fresh);
     if state.is_none() && request.state.is_present() {
         report.event(Event::BadState);
     }
@@ -73,9 +79,9 @@ pub fn admit(
     };
     if arrival.bodies.iter().any(|body| body.settled.is_none()) {
         (admitted.handle, admitted.lost) =
-            claim(sidecar, slots, store, (incoming, admitted.call), &arrival.bodies, report);
+            claim(sidecar, slots, store, (incoming, admitted.call), arrival.bodies, report);
     }
-    for body in &arrival.bodies {
+    for body in arrival.bodies.iter() {
         let policy = body.policy.into();
         let objection = match body.settled.or(admitted.loss_of(body).map(Settled::Lost)) {
             Some(Settled::Failed(fault) | Settled::Forbidden(fault)) if body.strict => {
@@ -132,7 +138,7 @@ fn claim(
     slots: &mut Slots,
     store: &impl SharedData,
     (incoming, call): (&Incoming, CallId),
-    bodies: &Bodies,
+    bodies: &[Body],
     report: &mut impl Report,
 ) -> (Option<Handle>, Option<Loss>) {
     if !incoming.has_room {

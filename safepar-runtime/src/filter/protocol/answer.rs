@@ -2,18 +2,18 @@
 //! their verdicts.
 
 use super::admit::Admitted;
-use super::arrival::{BODIES_PER_POLICY, Body, Role};
+use super::arrival::{Body, Role};
 use super::findings::{Call, Loss, Report};
+use super::room::Room;
 use super::slots::Slots;
 use super::slots::record::{Head, Missed, Record};
-use super::state::{ALL_OTHERS, ResponseState, Text, Told};
+use super::state::{ALL_OTHERS, ResponseWriter, Told};
 use super::wait::{Patience, Wait};
 use super::{Objection, Sidecar, policy};
 use crate::filter::host::SharedData;
 use crate::monitor::{Ending, Fault, Verdict};
 use crate::outcome::Answer;
 use crate::tables::{MAX_POLICIES, Rules, members};
-use arrayvec::ArrayVec;
 
 #[derive(Clone, Copy)]
 pub struct Answering<'a> {
@@ -25,56 +25,51 @@ pub struct Answering<'a> {
     pub patience: Patience,
 }
 
-pub struct Answered {
+pub struct Answered<'a> {
     pub refused: bool,
-    pub state: Option<Text>,
+    pub state: Option<&'a [u8]>,
     /// By subject.
     pub verdicts: [Option<Verdict>; MAX_POLICIES],
 }
 
 /// How one body ended.
 #[derive(Clone, Copy)]
-struct End {
+pub(super) struct End {
     ending: Ending,
     fault: Option<Fault>,
     loss: Option<Loss>,
 }
 
-struct Closed {
-    /// One for each body.
-    ends: ArrayVec<End, { BODIES_PER_POLICY * MAX_POLICIES }>,
-    /// `None` if the record was gone.
-    head: Option<Head>,
-}
-
 /// Fails, having changed and reported nothing, if the answer is to wait.
-pub fn answer(
+pub fn answer<'a>(
     sidecar: &Sidecar,
-    slots: &mut Slots,
+    (slots, room): (&mut Slots, &'a mut Room),
     store: &impl SharedData,
     answering: Answering,
     report: &mut impl Report,
-) -> Result<Answered, Wait> {
+) -> Result<Answered<'a>, Wait> {
     let Answering { admitted, bodies, answer, call, .. } = answering;
-    let close = |record: &mut Record| close(sidecar.rules, record, answering);
+    let close = |record: &mut Record| close(sidecar.rules, record, answering, &mut room.ends);
     let closed = match admitted.handle.map(|handle| slots.pool.update(store, handle, close)) {
-        Some(Ok(closed)) => closed.inspect(|_| report.slots_changed(-1))?,
+        Some(Ok(head)) => Some(head.inspect(|_| report.slots_changed(-1))?),
         missing => {
             let loss = missing.filter(|_| answer.is_some()).map(|_| Loss::Timeout);
             let end = |body: &Body| settled(body).unwrap_or(End { ending: Ending::Lost, fault: None, loss });
-            Closed { ends: bodies.iter().map(end).collect(), head: None }
+            room.ends.clear();
+            room.ends.extend(bodies.iter().map(end));
+            None
         }
     };
 
-    if let Some((handle, head)) = admitted.handle.zip(closed.head) {
+    if let Some((handle, head)) = admitted.handle.zip(closed) {
         slots.pool.settle(store, handle.slot, &head, head.deadline.saturating_sub(sidecar.config.run_timeout_millis));
     }
 
     let mut answered = Answered { refused: false, state: None, verdicts: [None; MAX_POLICIES] };
-    let mut state = ResponseState::default();
-    for (body, &End { ending, mut fault, mut loss }) in bodies.iter().zip(&closed.ends) {
+    let mut state = ResponseWriter::new(&mut room.state);
+    for (body, &End { ending, mut fault, mut loss }) in bodies.iter().zip(&room.ends) {
         let subject = body.policy.into();
-        let is_mere_preflight = closed.head.is_some_and(|head| is_mere_preflight(body, &head));
+        let is_mere_preflight = closed.is_some_and(|head| is_mere_preflight(body, &head));
         match body.role {
             Role::Root(_) if is_mere_preflight => continue,
             Role::Callee(fingerprint) => {
@@ -109,7 +104,7 @@ pub fn answer(
     Ok(answered)
 }
 
-impl Answered {
+impl Answered<'_> {
     fn note(&mut self, subject: usize, verdict: Verdict) {
         if let Some(place) = self.verdicts.get_mut(subject) {
             *place = Some(verdict);
@@ -117,11 +112,11 @@ impl Answered {
     }
 }
 
-pub(super) fn seal(sidecar: &Sidecar, admitted: &Admitted, mut state: ResponseState) -> Option<Text> {
+pub(super) fn seal<'a>(sidecar: &Sidecar, admitted: &Admitted, mut state: ResponseWriter<'a>) -> Option<&'a [u8]> {
     if admitted.has_unknown_policy {
         state.push(ALL_OTHERS, Told::Unknown);
     }
-    sidecar.keys.first().filter(|_| !state.is_empty()).map(|key| state.seal(key, admitted.call))
+    state.seal(sidecar.keys.first()?, admitted.call)
 }
 
 /// A browser only asks whether it may send the request, so the body need not happen.
@@ -133,17 +128,18 @@ fn settled(body: &Body) -> Option<End> {
     body.settled.map(|settled| End { ending: settled.ending(), fault: None, loss: None })
 }
 
-fn close(rules: &Rules, record: &mut Record, answering: Answering) -> Result<Closed, Wait> {
+/// Lists an end for each body.
+fn close(rules: &Rules, record: &mut Record, answering: Answering, ends: &mut Vec<End>) -> Result<Head, Wait> {
     let Answering { admitted, bodies, answer, patience, .. } = answering;
     let waiting = record.frames.iter().filter(|watched| answer.is_some() && watched.frame.calls_out() > 0);
     patience.check(record, waiting.fold(0, |set, watched| set | 1 << watched.policy), 1)?;
 
-    let mut closed = Closed { ends: ArrayVec::new(), head: None };
+    ends.clear();
     for body in bodies {
         let (index, policy) = (usize::from(body.policy), policy(rules, body.policy.into()));
         let watched = record.frames.iter_mut().find(|watched| watched.policy == index);
         let Some(watched) = watched.filter(|_| body.settled.is_none()) else {
-            closed.ends.try_push(settled(body).unwrap_or(End { ending: Ending::Lost, fault: None, loss: None })).ok();
+            ends.push(settled(body).unwrap_or(End { ending: Ending::Lost, fault: None, loss: None }));
             continue;
         };
         let frame = &mut watched.frame;
@@ -164,12 +160,12 @@ fn close(rules: &Rules, record: &mut Record, answering: Answering) -> Result<Clo
             Missed::OtherVersion => Loss::OtherVersion,
             Missed::UnknownPolicy => Loss::UnknownPolicy,
         });
-        closed.ends.try_push(End { ending, fault, loss: missed.or(blind_spot) }).ok();
+        ends.push(End { ending, fault, loss: missed.or(blind_spot) });
     }
     let head = &mut record.head;
     (head.live, head.abandoned) = (false, answer.is_none());
     head.repeatable = !head.called && answer.is_some_and(Answer::is_err) && admitted.lost != Some(Loss::MissedAttempt);
     head.has_failed = record.frames.iter().any(|watched| watched.strict && watched.frame.has_failed());
     head.succeeded = answer.is_some_and(|answer| !answer.is_err());
-    Ok(Closed { head: Some(*head), ..closed })
+    Ok(*head)
 }

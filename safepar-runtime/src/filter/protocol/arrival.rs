@@ -7,13 +7,11 @@ use super::{policy, policy_by_fingerprint, policy_by_name};
 use crate::filter::http::Request;
 use crate::monitor::{Ban, Ending, Fault, Origin, Taken, Verdict};
 use crate::numbering::{Id, Numbering};
-use crate::tables::{ApiId, MAX_POLICIES, Rules, SiteId, StateId, members};
+use crate::tables::{ApiId, Rules, SiteId, StateId, members};
 use arrayvec::ArrayVec;
 
 /// A policy can both forbid a call and start a run at it.
 pub const BODIES_PER_POLICY: usize = 2;
-
-pub type Bodies = ArrayVec<Body, { BODIES_PER_POLICY * MAX_POLICIES }>;
 
 /// One policy's interest in a request.
 #[derive(Clone, Copy)]
@@ -56,11 +54,10 @@ impl Settled {
     }
 }
 
-#[derive(Default)]
-pub struct Arrival {
+pub struct Arrival<'a> {
     /// What the request is under each of this workload's names, and last what its caller asked for, if that is another.
     pub apis: ArrayVec<ApiId, { MAX_KNOWN_SERVICES + 1 }>,
-    pub bodies: Bodies,
+    pub bodies: &'a mut Vec<Body>,
     /// Its state has a policy that this module lacks.
     pub has_unknown_policy: bool,
     /// Sets of protections: those that a step vouches for, and those for which that cannot be told.
@@ -74,9 +71,23 @@ fn bit(subject: Option<usize>) -> u64 {
     subject.map_or(0, |subject| 1 << subject)
 }
 
-impl Arrival {
-    pub fn new(rules: &Rules, services: &Services, request: &Request, state: Option<&RequestState>) -> Self {
-        let mut arrival = Self::default();
+impl<'a> Arrival<'a> {
+    pub fn new(
+        rules: &Rules,
+        services: &Services,
+        request: &Request,
+        state: Option<&RequestState>,
+        room: &'a mut Vec<Body>,
+    ) -> Self {
+        room.clear();
+        let mut arrival = Self {
+            apis: ArrayVec::new(),
+            bodies: room,
+            has_unknown_policy: false,
+            vouched: 0,
+            doubtful: 0,
+            carried: 0,
+        };
         arrival.apis.extend(services.classify(rules, [request.authority, request.method, request.path]));
         match state.map(|state| (state, state.route())) {
             Some((state, Some(route))) => arrival.continue_steps(rules, services, state, route, request),
@@ -231,6 +242,8 @@ impl Arrival {
     }
 
     fn add(&mut self, body: Body) {
-        self.bodies.try_push(body).ok();
+        if self.bodies.len() < self.bodies.capacity() {
+            self.bodies.push(body);
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! What an application forwards, to say which request a call is for. `docs/formats.md` has the layout.
 
+use super::base64;
 use crate::bytes::{Fixed, Reader};
-use base64ct::{Base64UrlUnpadded, Encoding};
 
 /// Only the nonce is secret, and it means nothing to any other sidecar.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -47,21 +47,21 @@ impl Handle {
 
     pub fn to_text(self) -> Fixed<38> {
         let [_, fields @ ..] = self.to_short_bytes();
-        let mut bytes = Fixed::<28>::of(&[1 + u8::from(self.origin.is_some())]);
+        let mut bytes = Fixed::<38>::of(&[1 + u8::from(self.origin.is_some())]);
         bytes.push(&fields);
         if let Some(Issue { issuer, name_key, guarded }) = self.origin {
             bytes.push(&issuer.to_le_bytes());
             bytes.push(&name_key.to_le_bytes());
             bytes.push(&guarded.to_le_bytes());
         }
-        let mut text = Fixed::default();
-        text.fill(|buffer| Base64UrlUnpadded::encode(&bytes, buffer).ok().map(str::len));
-        text
+        let length = bytes.len();
+        bytes.fill(|buffer| base64::encode_in_place(buffer, length));
+        bytes
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
-        let mut bytes = Fixed::<32>::default();
-        bytes.fill(|buffer| Base64UrlUnpadded::decode(text, buffer).ok().map(<[u8]>::len))?;
+        let mut bytes = arrayvec::ArrayVec::<u8, 32>::new();
+        base64::decode(text, |byte| _ = bytes.try_push(byte))?;
         Self::from_bytes(&bytes)
     }
 }

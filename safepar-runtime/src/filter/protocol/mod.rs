@@ -7,12 +7,14 @@
 pub mod admit;
 pub mod answer;
 pub mod arrival;
+mod base64;
 pub mod callee;
 pub mod findings;
 pub mod handle;
 pub mod identity;
 pub mod outlook;
 pub mod receive;
+pub mod room;
 pub mod send;
 pub mod slots;
 pub mod state;

@@ -3,7 +3,7 @@
 use super::answer::{Answering, seal};
 use super::arrival::{Body, Role};
 use super::slots::Slots;
-use super::state::{ResponseState, SoFar, Text, Told};
+use super::state::{ResponseWriter, SoFar, Told};
 use super::{Sidecar, policy};
 use crate::filter::host::SharedData;
 use crate::monitor::{Ending, Kind};
@@ -73,8 +73,13 @@ impl Outlook {
     }
 
     /// What the caller is told.
-    pub fn state(self, sidecar: &Sidecar, Answering { admitted, bodies, .. }: Answering) -> Option<Text> {
-        let mut state = ResponseState::default();
+    pub fn state<'a>(
+        self,
+        sidecar: &Sidecar,
+        Answering { admitted, bodies, .. }: Answering,
+        room: &'a mut Vec<u8>,
+    ) -> Option<&'a [u8]> {
+        let mut state = ResponseWriter::new(room);
         for body in bodies {
             if let Role::Callee(fingerprint) = body.role {
                 let so_far =

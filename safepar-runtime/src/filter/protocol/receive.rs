@@ -1,6 +1,7 @@
 //! The fourth pass: a call that this service made returns, which is a step of the request that made it.
 
 use super::findings::{Call, Event, Loss, Report};
+use super::room::Room;
 use super::send::{Branch, Out};
 use super::slots::Slots;
 use super::state::{ALL_OTHERS, ResponseState, SoFar, Told};
@@ -8,8 +9,7 @@ use super::{Objection, Sidecar, policy};
 use crate::filter::host::SharedData;
 use crate::monitor::{Ending, Fault, Frame};
 use crate::outcome::Answer;
-use crate::tables::{MAX_POLICIES, Policy};
-use arrayvec::ArrayVec;
+use crate::tables::Policy;
 use core::convert::Infallible;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,8 +29,17 @@ pub struct Returned<'a> {
 }
 
 /// Notes in each branch what the callee's state says of it.
-pub fn read_state(sidecar: &Sidecar, out: &Out, text: &[u8], branches: &mut [Branch], report: &mut impl Report) {
-    let Some(state) = ResponseState::open(&sidecar.keys, out.call, text) else { return report.event(Event::BadState) };
+pub fn read_state(
+    sidecar: &Sidecar,
+    room: &mut Room,
+    out: &Out,
+    text: &[u8],
+    branches: &mut [Branch],
+    report: &mut impl Report,
+) {
+    let Some(state) = ResponseState::open(&sidecar.keys, out.call, text, &mut room.state) else {
+        return report.event(Event::BadState);
+    };
     for branch in branches {
         let policy = policy(sidecar.rules, branch.policy.into());
         let fingerprints = [policy.fingerprint, policy.crate_fingerprint, ALL_OTHERS];
@@ -41,7 +50,7 @@ pub fn read_state(sidecar: &Sidecar, out: &Out, text: &[u8], branches: &mut [Bra
 /// Returns whether the response is to be reset: it is a stream that has gone through, but whose body has failed.
 pub fn receive(
     sidecar: &Sidecar,
-    slots: &mut Slots,
+    (slots, room): (&mut Slots, &mut Room),
     store: &impl SharedData,
     returned: &Returned,
     report: &mut impl Report,
@@ -50,8 +59,9 @@ pub fn receive(
     if branches.iter().all(|branch| branch.watch.is_none() && !matches!(branch.told, Some(Told::Forbidden(_)))) {
         return false;
     }
-    let faults = slots.pool.update(store, out.handle, |record| {
-        let mut faults = ArrayVec::<(usize, Fault), MAX_POLICIES>::new();
+    let faults = &mut room.faults;
+    let stored = slots.pool.update(store, out.handle, |record| {
+        faults.clear();
         // A call that outlives its parent's answer was judged then.
         for watched in record.frames.iter_mut().filter(|_| record.head.is_at_work()) {
             let Some(branch) = branches.iter().find(|branch| usize::from(branch.policy) == watched.policy) else {
@@ -59,13 +69,13 @@ pub fn receive(
             };
             let fault = step(policy(sidecar.rules, watched.policy), &mut watched.frame, branch, returned);
             if let Some(fault) = fault.filter(|_| branch.strict) {
-                faults.try_push((watched.policy, fault)).ok();
+                faults.push((watched.policy, fault));
             }
         }
         record.given_up = record.given_up.wrapping_add((end != End::Answered).into());
-        Ok::<_, Infallible>(faults)
+        Ok::<_, Infallible>(())
     });
-    for &(policy, fault) in faults.iter().flatten().flatten() {
+    for &(policy, fault) in faults.iter().filter(|_| stored.is_ok()) {
         report.violation(policy, fault, call);
     }
     let mut resets = false;

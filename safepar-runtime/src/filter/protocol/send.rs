@@ -3,16 +3,16 @@
 use super::callee::Callee;
 use super::findings::{Call, Event, Loss, Report};
 use super::handle::Handle;
+use super::room::Room;
 use super::slots::record::{Record, Watched};
 use super::slots::{Caller, Miss, Slots};
-use super::state::{self, CallId, Entry, RequestState, Route, Text, Told};
+use super::state::{self, CallId, Entry, RequestWriter, Route, Told};
 use super::wait::{Patience, Wait};
 use super::{Objection, Sidecar, name_key, policy, policy_by_name};
 use crate::filter::host::SharedData;
 use crate::monitor::{Ban, Fault, Kind, Origin, Step, Taken, Ticket, Verdict, Watch};
 use crate::numbering::{Id, Numbering};
-use crate::tables::{BlockId, MAX_POLICIES, Rules, StateId, key_bits, members};
-use arrayvec::ArrayVec;
+use crate::tables::{BlockId, Rules, StateId, key_bits, members};
 
 pub struct Outgoing<'a> {
     pub callee: Callee,
@@ -47,16 +47,16 @@ pub struct Out {
 }
 
 #[derive(Default)]
-pub struct Sent {
+pub struct Sent<'a> {
     pub refused: bool,
-    pub state: Option<Text>,
+    pub state: Option<&'a [u8]>,
     pub out: Option<Out>,
-    pub branches: ArrayVec<Branch, MAX_POLICIES>,
+    pub branches: &'a [Branch],
 }
 
 /// What the change to a record found for one policy. It is acted on only once the change has been stored.
 #[derive(Clone, Copy)]
-struct Finding {
+pub(super) struct Finding {
     policy: usize,
     strict: bool,
     in_preflight: bool,
@@ -65,41 +65,43 @@ struct Finding {
     block: Option<BlockId>,
 }
 
-#[derive(Default)]
-struct Stepped {
-    findings: ArrayVec<Finding, MAX_POLICIES>,
+struct Stepped<'a> {
+    findings: &'a [Finding],
     /// The set of policies of which the request follows another version.
     other_versions: u64,
 }
 
 /// Fails, having changed and reported nothing, if the call is to wait.
-pub fn send(
+pub fn send<'a>(
     sidecar: &Sidecar,
-    slots: &mut Slots,
+    (slots, room): (&mut Slots, &'a mut Room),
     store: &impl SharedData,
     outgoing: &Outgoing,
     report: &mut impl Report,
-) -> Result<Sent, Wait> {
+) -> Result<Sent<'a>, Wait> {
     let (rules, callee) = (sidecar.rules, outgoing.callee);
-    let (mut sent, mut stepped, mut parent) = (Sent::default(), Stepped::default(), None);
+    let (mut sent, mut other_versions, mut parent) = (Sent::default(), 0, None);
     match outgoing.caller {
         _ if rules.is_ignored(callee.asked) => {}
-        Caller::One(handle) => match slots.pool.update(store, handle, |record| step(rules, record, outgoing)) {
-            Ok(result) => (stepped, parent) = (result?, Some(handle)),
-            // It has come by some other way than a call, such as in a queue's message.
-            Err(Miss::Gone { .. })
-                if handle.origin.is_some_and(|origin| !slots.issuers.contains(store, origin.issuer)) =>
-            {
-                without_context(rules, callee, report);
+        Caller::One(handle) => {
+            match slots.pool.update(store, handle, |record| step(rules, record, outgoing, &mut room.findings)) {
+                Ok(result) => (other_versions, parent) = (result?, Some(handle)),
+                // It has come by some other way than a call, such as in a queue's message.
+                Err(Miss::Gone { .. })
+                    if handle.origin.is_some_and(|origin| !slots.issuers.contains(store, origin.issuer)) =>
+                {
+                    without_context(rules, callee, report);
+                }
+                Err(miss) => sent.refused = without_record(sidecar, handle, miss, outgoing, report),
             }
-            Err(miss) => sent.refused = without_record(sidecar, handle, miss, outgoing, report),
-        },
+        }
         Caller::Ambiguous { concerned, with_stranger } => {
             let objection = if with_stranger { Objection::Blind } else { Objection::Inconclusive };
             sent.refused = concerned && sidecar.refuses(any_policy(sidecar), objection, report);
         }
         Caller::Unwatched => without_context(rules, callee, report),
     }
+    let stepped = Stepped { findings: if parent.is_some() { &room.findings } else { &[] }, other_versions };
     sent.refused |= objects(sidecar, &stepped, outgoing, report);
     if callee.is_external {
         sent.refused |= guard_external(sidecar, &stepped, outgoing, report);
@@ -109,24 +111,28 @@ pub fn send(
     if branches.clone().next().is_none() && !callee.is_announced(rules) {
         return Ok(sent);
     }
-    let mut state = RequestState::new((outgoing.now / 1000) as u32, callee.routed, slots.random.call_id());
+    let call = slots.random.call_id();
+    let mut state = RequestWriter::new((outgoing.now / 1000) as u32, callee.routed, call, &mut room.state);
+    room.branches.clear();
     state.push(Entry::Route(Route { asked: rules.key(callee.asked), route_key: callee.route_key }));
     for (finding, branch) in branches {
         entries(rules, finding, callee).into_iter().flatten().for_each(|entry| state.push(entry));
-        sent.branches.try_push(branch).ok();
+        room.branches.push(branch);
     }
+    sent.branches = &room.branches;
     sent.state = sidecar.keys.first().filter(|_| !sent.refused && !callee.is_external).map(|key| state.seal(key));
     sent.out = parent.filter(|_| !sent.branches.is_empty()).map(|handle| Out {
         handle,
-        call: state.call,
+        call,
         is_external: callee.is_external,
         refused: sent.refused,
     });
     Ok(sent)
 }
 
-fn step(rules: &Rules, record: &mut Record, outgoing: &Outgoing) -> Result<Stepped, Wait> {
-    let mut stepped = Stepped { other_versions: record.miss_foreign(rules), ..Stepped::default() };
+/// Lists a finding for each frame, and returns [`Stepped::other_versions`].
+fn step(rules: &Rules, record: &mut Record, outgoing: &Outgoing, findings: &mut Vec<Finding>) -> Result<u64, Wait> {
+    findings.clear();
     let (mut overlapping, mut calls_out) = (0, 0);
     for watched in &mut record.frames {
         let out = watched.frame.calls_out();
@@ -142,14 +148,11 @@ fn step(rules: &Rules, record: &mut Record, outgoing: &Outgoing) -> Result<Stepp
             _ => {}
         }
         let Watched { policy, strict, in_preflight, ref frame, .. } = *watched;
-        stepped
-            .findings
-            .try_push(Finding { policy, strict, in_preflight, lost: frame.is_lost(), step, block: frame.block() })
-            .ok();
+        findings.push(Finding { policy, strict, in_preflight, lost: frame.is_lost(), step, block: frame.block() });
     }
     outgoing.patience.check(record, overlapping, calls_out)?;
     (record.head.called, record.head.repeatable) = (true, false);
-    Ok(stepped)
+    Ok(record.miss_foreign(rules))
 }
 
 fn step_frame(rules: &Rules, watched: &mut Watched, is_at_work: bool, outgoing: &Outgoing) -> Step {
@@ -225,7 +228,7 @@ fn without_record(
 /// Returns whether the call is refused.
 fn objects(sidecar: &Sidecar, stepped: &Stepped, outgoing: &Outgoing, report: &mut impl Report) -> bool {
     let mut refused = false;
-    for &Finding { policy, strict, lost, step, .. } in &stepped.findings {
+    for &Finding { policy, strict, lost, step, .. } in stepped.findings {
         let objection = match step {
             Step::Fault(fault) if strict => {
                 report.violation(policy, fault, outgoing.call);

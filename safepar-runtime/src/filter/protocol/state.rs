@@ -6,10 +6,10 @@
 //! Both are lists of entries, and the first release skips those whose fingerprint it does not know. What has been added
 //! since is in entries of that sort, so sidecars of both releases understand each other.
 
-use crate::bytes::{Fixed, Reader};
+use super::base64;
+use crate::bytes::Reader;
 use crate::monitor::{Ending, Kind};
 use crate::tables::{ApiId, MAX_POLICIES, StateId};
-use base64ct::{Base64UrlUnpadded, Encoding};
 use core::hash::Hasher;
 use sha2::{Digest, Sha256};
 use siphasher::sip128::{Hasher128, SipHasher24};
@@ -17,13 +17,9 @@ use subtle::ConstantTimeEq;
 
 const VERSION: u8 = 1;
 const TAG_BYTES: usize = 16;
-const ENTRIES_BYTES: usize = 7 + 21 * MAX_POLICIES;
-const MAX_BYTES: usize = 13 + ENTRIES_BYTES + TAG_BYTES;
+pub const MAX_TEXT_BYTES: usize = (20 + 21 * MAX_POLICIES + TAG_BYTES).div_ceil(3) * 4;
 const REQUEST: u8 = b'>';
 const RESPONSE: u8 = b'<';
-
-/// A header's value.
-pub type Text = Fixed<{ MAX_BYTES.div_ceil(3) * 4 }>;
 
 /// Random, and new for each call.
 pub type CallId = [u8; 6];
@@ -49,17 +45,21 @@ impl Key {
         mac.finish128().as_bytes()
     }
 
-    fn seal(&self, context: &[u8], payload: &mut Fixed<MAX_BYTES>) -> Text {
-        payload.push(&self.tag(context, payload));
-        let mut text = Text::default();
-        text.fill(|buffer| Base64UrlUnpadded::encode(&payload[..], buffer).ok().map(str::len));
-        text
+    /// Turns a payload into a header's value.
+    fn seal<'a>(&self, context: &[u8], payload: &'a mut Vec<u8>) -> &'a [u8] {
+        let tag = self.tag(context, payload);
+        payload.extend_from_slice(&tag);
+        let length = payload.len();
+        payload.resize((4 * length).div_ceil(3), 0);
+        base64::encode_in_place(payload, length);
+        payload
     }
 }
 
 /// The payload after its version, if one of the keys sealed it.
-fn open<'a>(keys: &[Key], context: &[u8], text: &[u8], buffer: &'a mut Fixed<MAX_BYTES>) -> Option<&'a [u8]> {
-    buffer.fill(|buffer| Base64UrlUnpadded::decode(text, buffer).ok().map(<[u8]>::len))?;
+fn open<'a>(keys: &[Key], context: &[u8], text: &[u8], buffer: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+    buffer.clear();
+    base64::decode(Some(text).filter(|text| text.len() <= MAX_TEXT_BYTES)?, |byte| buffer.push(byte))?;
     let (payload, tag) = buffer.split_last_chunk::<TAG_BYTES>()?;
     payload.strip_prefix(&[VERSION]).filter(|_| keys.iter().any(|key| key.tag(context, payload).ct_eq(tag).into()))
 }
@@ -121,24 +121,31 @@ fn flags(bits: &[bool]) -> u8 {
 }
 
 #[derive(Clone, Copy)]
-pub struct RequestState {
+pub struct RequestState<'a> {
     /// Seconds since 1970, modulo 2^32.
     pub issued: u32,
     /// Goes with [`Entry::Body`].
     pub api: ApiId,
     pub call: CallId,
-    entries: Fixed<ENTRIES_BYTES>,
+    entries: &'a [u8],
 }
 
-impl RequestState {
-    pub fn new(issued: u32, api: ApiId, call: CallId) -> Self {
-        Self { issued, api, call, entries: Fixed::default() }
+/// A request's state as it is being written.
+pub struct RequestWriter<'a>(&'a mut Vec<u8>);
+
+impl<'a> RequestWriter<'a> {
+    pub fn new(issued: u32, api: ApiId, call: CallId, room: &'a mut Vec<u8>) -> Self {
+        room.clear();
+        [&[VERSION][..], &issued.to_le_bytes(), &api.0.to_le_bytes(), &call]
+            .iter()
+            .for_each(|field| room.extend_from_slice(field));
+        Self(room)
     }
 
     pub fn push(&mut self, entry: Entry) {
         let mut write = |key: u32, id: u16, flags: u8| {
             let ([a, b, c, d], [e, f]) = (key.to_le_bytes(), id.to_le_bytes());
-            self.entries.push(&[a, b, c, d, e, f, flags]);
+            self.0.extend_from_slice(&[a, b, c, d, e, f, flags]);
         };
         match entry {
             Entry::Body(body) => write(body.crate_fingerprint, body.state.0, flags(&[body.strict, body.vouches])),
@@ -151,8 +158,14 @@ impl RequestState {
         }
     }
 
+    pub fn seal(self, key: &Key) -> &'a [u8] {
+        key.seal(&[REQUEST], self.0)
+    }
+}
+
+impl<'a> RequestState<'a> {
     pub fn entries(&self) -> impl Iterator<Item = Entry> + Clone {
-        let mut bytes = Reader(&self.entries);
+        let mut bytes = Reader(self.entries);
         core::iter::from_fn(move || {
             loop {
                 let (key, id, flags) = (bytes.u32()?, bytes.u16()?, bytes.u8()?);
@@ -194,18 +207,9 @@ impl RequestState {
         self.entries().find_map(|entry| if let Entry::Route(route) = entry { Some(route) } else { None })
     }
 
-    pub fn seal(&self, key: &Key) -> Text {
-        let mut payload = Fixed::of(&[VERSION]);
-        for field in [&self.issued.to_le_bytes()[..], &self.api.0.to_le_bytes(), &self.call, &self.entries] {
-            payload.push(field);
-        }
-        key.seal(&[REQUEST], &mut payload)
-    }
-
-    pub fn open(keys: &[Key], text: &[u8]) -> Option<Self> {
-        let mut buffer = Fixed::default();
-        let mut bytes = Reader(open(keys, &[REQUEST], text, &mut buffer)?);
-        Some(Self { issued: bytes.u32()?, api: ApiId(bytes.u16()?), call: bytes.array()?, entries: Fixed::of(bytes.0) })
+    pub fn open(keys: &[Key], text: &[u8], room: &'a mut Vec<u8>) -> Option<Self> {
+        let mut bytes = Reader(open(keys, &[REQUEST], text, room)?);
+        Some(Self { issued: bytes.u32()?, api: ApiId(bytes.u16()?), call: bytes.array()?, entries: bytes.0 })
     }
 }
 
@@ -257,36 +261,41 @@ impl Told {
 /// The fingerprint of an entry that speaks for every policy which has none of its own.
 pub const ALL_OTHERS: u32 = 0;
 
-#[derive(Clone, Copy, Default)]
-pub struct ResponseState(Fixed<{ 5 * (MAX_POLICIES + 1) }>);
-
 fn response_context([a, b, c, d, e, f]: CallId) -> [u8; 7] {
     [RESPONSE, a, b, c, d, e, f]
 }
 
-impl ResponseState {
-    pub fn push(&mut self, fingerprint: u32, told: Told) {
-        self.0.push(&fingerprint.to_le_bytes());
-        self.0.push(&[told.to_byte()]);
+pub struct ResponseWriter<'a>(&'a mut Vec<u8>);
+
+impl<'a> ResponseWriter<'a> {
+    pub fn new(room: &'a mut Vec<u8>) -> Self {
+        room.clear();
+        room.push(VERSION);
+        Self(room)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    pub fn push(&mut self, fingerprint: u32, told: Told) {
+        let [a, b, c, d] = fingerprint.to_le_bytes();
+        self.0.extend_from_slice(&[a, b, c, d, told.to_byte()]);
+    }
+
+    /// `None` if there is nothing to tell.
+    pub fn seal(self, key: &Key, call: CallId) -> Option<&'a [u8]> {
+        (self.0.len() > 1).then(|| key.seal(&response_context(call), self.0))
+    }
+}
+
+pub struct ResponseState<'a>(&'a [u8]);
+
+impl<'a> ResponseState<'a> {
+    pub fn open(keys: &[Key], call: CallId, text: &[u8], room: &'a mut Vec<u8>) -> Option<Self> {
+        open(keys, &response_context(call), text, room).map(Self)
     }
 
     pub fn told(&self, fingerprint: u32) -> Option<Told> {
-        let entry = self.0.chunks_exact(5).find(|entry| entry.starts_with(&fingerprint.to_le_bytes()))?;
-        Told::from_byte(*entry.last()?)
-    }
-
-    pub fn seal(&self, key: &Key, call: CallId) -> Text {
-        let mut payload = Fixed::of(&[VERSION]);
-        payload.push(&self.0);
-        key.seal(&response_context(call), &mut payload)
-    }
-
-    pub fn open(keys: &[Key], call: CallId, text: &[u8]) -> Option<Self> {
-        open(keys, &response_context(call), text, &mut Fixed::default()).map(|payload| Self(Fixed::of(payload)))
+        let &[.., byte] =
+            self.0.as_chunks().0.iter().find(|&&[a, b, c, d, _]| [a, b, c, d] == fingerprint.to_le_bytes())?;
+        Told::from_byte(byte)
     }
 }
 
@@ -308,27 +317,29 @@ mod tests {
 
     #[test]
     fn version_1_keeps_its_bytes() {
-        let mut request = RequestState::new(1000, ApiId(2), CALL);
+        let room = &mut Vec::new();
+        let mut request = RequestWriter::new(1000, ApiId(2), CALL, room);
         request.push(ENTRY);
-        assert_eq!(&*request.seal(&keys("key")[0]), REQUEST_V1);
-        let opened = RequestState::open(&keys("key"), REQUEST_V1).unwrap();
+        assert_eq!(request.seal(&keys("key")[0]), REQUEST_V1);
+        let opened = RequestState::open(&keys("key"), REQUEST_V1, room).unwrap();
         assert_eq!((opened.issued, opened.api, opened.call), (1000, ApiId(2), CALL));
         assert_eq!(opened.entries().collect::<Vec<_>>(), [ENTRY]);
 
-        let mut response = ResponseState::default();
-        response.push(FINGERPRINT, Told::Ended(Ending::Failed(Kind::Count)));
-        assert_eq!(&*response.seal(&keys("key")[0], CALL), RESPONSE_V1);
-        let opened = ResponseState::open(&keys("key"), CALL, RESPONSE_V1).unwrap();
-        assert_eq!((opened.told(FINGERPRINT), opened.told(7)), (Some(Told::Ended(Ending::Failed(Kind::Count))), None));
+        let (mut response, told) = (ResponseWriter::new(room), Told::Ended(Ending::Failed(Kind::Count)));
+        response.push(FINGERPRINT, told);
+        assert_eq!(response.seal(&keys("key")[0], CALL), Some(RESPONSE_V1));
+        let opened = ResponseState::open(&keys("key"), CALL, RESPONSE_V1, room).unwrap();
+        assert_eq!((opened.told(FINGERPRINT), opened.told(7)), (Some(told), None));
     }
 
     #[test]
     fn state_is_bound_to_its_key_filter_direction_and_call() {
-        assert!(RequestState::open(&keys("other"), REQUEST_V1).is_none());
-        assert!(RequestState::open(&[Key::new(b"key", "other filter")], REQUEST_V1).is_none());
-        assert!(ResponseState::open(&keys("key"), CALL, REQUEST_V1).is_none());
-        assert!(ResponseState::open(&keys("key"), *b"abcdeg", RESPONSE_V1).is_none());
-        assert!(RequestState::open(&[keys("new"), keys("key")].concat(), REQUEST_V1).is_some());
+        let room = &mut Vec::new();
+        assert!(RequestState::open(&keys("other"), REQUEST_V1, room).is_none());
+        assert!(RequestState::open(&[Key::new(b"key", "other filter")], REQUEST_V1, room).is_none());
+        assert!(ResponseState::open(&keys("key"), CALL, REQUEST_V1, room).is_none());
+        assert!(ResponseState::open(&keys("key"), *b"abcdeg", RESPONSE_V1, room).is_none());
+        assert!(RequestState::open(&[keys("new"), keys("key")].concat(), REQUEST_V1, room).is_some());
     }
 
     #[test]
@@ -342,18 +353,19 @@ mod tests {
                 1 => text.truncate(at),
                 _ => text.extend((0..random.usize(1..2000)).map(|_| random.alphanumeric() as u8)),
             }
-            assert!(RequestState::open(&keys, &text).is_none(), "{text:?}");
+            assert!(RequestState::open(&keys, &text, &mut Vec::new()).is_none(), "{text:?}");
         }
     }
 
     #[test]
     fn every_policy_fits_in_one_header() {
-        let mut request = RequestState::new(0, ApiId(0), CALL);
+        let (written, read) = (&mut Vec::new(), &mut Vec::new());
+        let mut request = RequestWriter::new(0, ApiId(0), CALL, written);
         let step = Entry::Step(Step { site: 1, origin: 2, entry: 3, named: true, by_route: true, ..Step::default() });
         let entries =
             [vec![Entry::Route(Route { asked: 4, route_key: 5 })], [ENTRY, step].repeat(MAX_POLICIES)].concat();
         entries.iter().for_each(|&entry| request.push(entry));
-        let opened = RequestState::open(&keys("key"), &request.seal(&keys("key")[0])).unwrap();
+        let opened = RequestState::open(&keys("key"), request.seal(&keys("key")[0]), read).unwrap();
         assert_eq!(opened.entries().collect::<Vec<_>>(), entries);
     }
 }

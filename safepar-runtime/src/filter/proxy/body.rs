@@ -3,9 +3,10 @@
 //! HTTP/1.1 between sidecars has no trailers, so a callee whose body goes on after its headers puts its state into the
 //! response as *markers*, and its caller's sidecar takes them out again.
 
+use crate::bytes::Fixed;
 use crate::filter::host::Host;
 use crate::filter::http::grpc_web::Scanner;
-use crate::filter::protocol::state::{CallId, Text};
+use crate::filter::protocol::state::CallId;
 use core::ops::Range;
 
 /// Bytes read at a time.
@@ -40,7 +41,7 @@ fn marker_start(bytes: &[u8], call: CallId) -> Option<usize> {
 /// A chunk with its markers taken out.
 pub struct Unmarked {
     pub size: usize,
-    pub last_state: Option<Text>,
+    pub last_state: Option<Fixed<MARKER_BYTES>>,
     /// It ends in a part of one.
     pub is_cut: bool,
 }
@@ -58,7 +59,7 @@ pub fn take_markers(host: &impl Host, size: usize, call: CallId, buffer: &mut Ve
             return Unmarked { is_cut: true, ..chunk };
         };
         let length = magic(call).len() + text.len() + 1;
-        (chunk.last_state, chunk.size, offset) = (Some(Text::of(text)), chunk.size - length, offset + start);
+        (chunk.last_state, chunk.size, offset) = (Some(Fixed::of(text)), chunk.size - length, offset + start);
         // Envoy can only drop the start of a chunk, or add to its end, so the chunk goes round once.
         rotate(host, offset, buffer);
         host.drain_body(length);

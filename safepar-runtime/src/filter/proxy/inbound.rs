@@ -41,13 +41,13 @@ pub fn on_request(
     (headers, request): (Headers, &Request),
     services: &Services,
 ) -> Flow {
-    let Worker { sidecar, slots, reporter, buffer } = worker;
+    let Worker { sidecar, slots, room, reporter, buffer } = worker;
     let (rules, mut now, mut state) = (sidecar.rules, None, None);
     if request.state.is_present() {
-        state = open_state(sidecar, request, *now.insert(host.now_millis()), &mut reporter.to(host));
+        state = open_state(sidecar, request, *now.insert(host.now_millis()), &mut room.state, &mut reporter.to(host));
         host.remove_header(HeaderMap::Request, &sidecar.state_header);
     }
-    let arrival = Arrival::new(rules, services, request, state.as_ref());
+    let arrival = Arrival::new(rules, services, request, state.as_ref(), &mut room.bodies);
     let is_concerned = !arrival.bodies.is_empty() || arrival.has_unknown_policy;
     if !is_concerned && !sidecar.config.by_request_id && arrival.protections(rules).next().is_none() {
         context::rewrite_carriers(host, sidecar, (headers, request), None, buffer);
@@ -70,7 +70,7 @@ pub fn on_request(
     if sidecar.config.by_request_id && !admitted.refused && has_room {
         // A client chooses its id, so it could choose that of another request.
         let needs_own_id = admitted.handle.is_some()
-            && !has_listener(&arrival.bodies)
+            && !has_listener(arrival.bodies)
             && (request.request_id.is_empty() || slots.visits.is_in_use(host, request.request_id, now));
         let own_id = needs_own_id.then(|| context::new_request_id(host, &mut slots.random));
         let (id, deadline) =
@@ -81,16 +81,14 @@ pub fn on_request(
     }
     let flow = if admitted.refused { Flow::Stop } else { Flow::Continue };
     if is_concerned || admitted.visit.is_some() || admitted.unvouched | admitted.doubtful != 0 {
-        let row = || Row {
-            admitted,
-            api: call.api,
-            ids,
-            progress: Progress::default(),
-            told: Outlook::default(),
-            held_back: 0,
-        };
-        if requests.insert(stream, row(), &arrival.bodies).is_none() {
-            on_delete(host, worker, (&mut row(), &arrival.bodies));
+        let row =
+            Row { admitted, api: call.api, ids, progress: Progress::default(), told: Outlook::default(), held_back: 0 };
+        if requests.insert(stream, row, arrival.bodies).is_none() {
+            // It has no slot either, so this only counts its runs.
+            let (bodies, patience) = (core::mem::take(&mut room.bodies), Patience::NONE);
+            let answering = Answering { admitted: &admitted, bodies: &bodies, answer: None, call, patience };
+            answer(sidecar, (slots, room), host, answering, &mut reporter.to(host)).ok();
+            room.bodies = bodies;
         }
     }
     flow
@@ -114,7 +112,7 @@ pub fn on_response(
     (event, headers): (Event, Headers),
     patience: Patience,
 ) -> Then {
-    let Worker { sidecar, slots, buffer, .. } = worker;
+    let Worker { sidecar, slots, room, buffer, .. } = worker;
     let mut is_abandoned = false;
     if let Some(map) = event.map() {
         let reply = row.progress.read(host, sidecar, map, headers);
@@ -134,7 +132,7 @@ pub fn on_response(
         };
         if let Some(outlook) = outlook.filter(|outlook| !is_refused(outlook)) {
             outlook
-                .state(sidecar, answering)
+                .state(sidecar, answering, &mut room.state)
                 .iter()
                 .for_each(|state| host.set_header(map, &sidecar.state_header, state));
             // With a length there is no room for a marker, and a client would not notice a reset.
@@ -154,15 +152,13 @@ pub fn on_response(
         }
     }
     let answer = (!is_abandoned).then(|| row.progress.answer(sidecar));
-    match finish(host, worker, (row, bodies), answer, patience) {
-        Ok(answered) => Then::Remove(edit_response(host, worker, (row, bodies), (event, headers), &answered)),
-        Err(wait) => Then::Wait(wait),
-    }
+    finish(host, worker, (row, bodies), (answer, Some((event, headers))), patience)
+        .map_or_else(Then::Wait, Then::Remove)
 }
 
 /// A chunk of a stream, but not its last.
 fn pass_chunk(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row, &[Body]), size: usize) -> Flow {
-    let Worker { sidecar, slots, buffer, .. } = worker;
+    let Worker { sidecar, slots, room, buffer, .. } = worker;
     let is_grpc_web = row.progress.scanner.is_some();
     if !is_grpc_web && !has_listener(bodies) {
         return Flow::Continue;
@@ -176,7 +172,10 @@ fn pass_chunk(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row, &
     }
     let call = row.admitted.call;
     if has_listener(bodies) && (outlook != row.told || body::ends_like_a_marker(host, size, call, buffer)) {
-        outlook.state(sidecar, answering).iter().for_each(|state| body::append_marker(host, call, state, buffer));
+        outlook
+            .state(sidecar, answering, &mut room.state)
+            .iter()
+            .for_each(|state| body::append_marker(host, call, state, buffer));
     }
     (row.told, row.held_back) = (outlook, 0);
     Flow::Continue
@@ -184,7 +183,7 @@ fn pass_chunk(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row, &
 
 /// The client has gone before the answer.
 pub fn on_delete(host: &impl Host, worker: &mut Worker, stream: (&mut Row, &[Body])) {
-    finish(host, worker, stream, None, Patience::NONE).ok();
+    finish(host, worker, stream, (None, None), Patience::NONE).ok();
 }
 
 impl Row {
@@ -198,26 +197,28 @@ fn finish(
     host: &impl Host,
     worker: &mut Worker,
     (row, bodies): (&mut Row, &[Body]),
-    outcome: Option<Answer>,
+    (outcome, response): (Option<Answer>, Option<(Event, Headers)>),
     patience: Patience,
-) -> Result<Answered, Wait> {
-    let Worker { sidecar, slots, reporter, .. } = worker;
+) -> Result<Flow, Wait> {
+    let Worker { sidecar, slots, room, reporter, buffer } = worker;
     // An abandoned root stays known by its id, so that its client cannot hide its remaining calls by hanging up.
     let stays = outcome.is_none() && row.admitted.handle.is_some() && !has_listener(bodies);
     if row.admitted.visit.take().is_some_and(|visit| !stays && !slots.visits.leave(host, visit, host.now_millis())) {
         row.admitted.blind_spot = Some(Loss::AmbiguousRequestId);
     }
-    answer(sidecar, slots, host, row.answering(bodies, outcome, patience), &mut reporter.to(host))
+    let answered =
+        answer(sidecar, (slots, room), host, row.answering(bodies, outcome, patience), &mut reporter.to(host))?;
+    Ok(response
+        .map_or(Flow::Continue, |response| edit_response(host, (sidecar, buffer), (row, bodies), response, &answered)))
 }
 
 fn edit_response(
     host: &impl Host,
-    worker: &mut Worker,
+    (sidecar, buffer): (&Sidecar, &mut Vec<u8>),
     (row, bodies): (&Row, &[Body]),
     (event, headers): (Event, Headers),
     answered: &Answered,
 ) -> Flow {
-    let Worker { sidecar, buffer, .. } = worker;
     if answered.refused && row.progress.streams {
         host.reset();
         return Flow::Stop;
@@ -234,8 +235,7 @@ fn edit_response(
     if sidecar.config.verdict_header && answered.verdicts.iter().any(Option::is_some) {
         write_verdicts(sidecar, headers, &answered.verdicts, buffer);
     }
-    let additions =
-        [(sidecar.state_header.as_str(), answered.state.as_deref().unwrap_or_default()), (VERDICT_HEADER, buffer)];
+    let additions = [(sidecar.state_header.as_str(), answered.state.unwrap_or_default()), (VERDICT_HEADER, buffer)];
     if answered.refused && map == HeaderMap::Response {
         // This reply passes through no filter, so it must bring its own headers.
         host.forbid(&additions);

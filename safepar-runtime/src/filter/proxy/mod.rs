@@ -14,6 +14,7 @@ use super::http::{Headers, Request};
 use super::protocol::arrival::BODIES_PER_POLICY;
 use super::protocol::findings::{self, Call, Loss, Report};
 use super::protocol::identity::{Services, Workload};
+use super::protocol::room::Room;
 use super::protocol::slots::Slots;
 use super::protocol::wait::{Patience, Wait};
 use super::protocol::{Objection, Sidecar};
@@ -40,6 +41,7 @@ pub struct Filter {
 struct Worker {
     sidecar: Sidecar,
     slots: Slots,
+    room: Room,
     reporter: Reporter,
     /// Room for what is read from the host or written for it. It keeps nothing from one use to the next.
     buffer: Vec<u8>,
@@ -78,7 +80,7 @@ impl Filter {
             slots.issuers.insert(host, sidecar.workload.issuer);
         }
         let buffer = || Vec::with_capacity(HEADER_BYTES);
-        let worker = Worker { sidecar, slots, reporter, buffer: buffer() };
+        let worker = Worker { sidecar, slots, room: Room::new(rules), reporter, buffer: buffer() };
         Ok(Self { worker, requests, calls, held: HeldStreams::new(), services: (services, buffer()) })
     }
 

@@ -31,7 +31,7 @@ pub fn on_request(
     (headers, request): (Headers, &Request),
     patience: Patience,
 ) -> Result<Flow, Wait> {
-    let Worker { sidecar, slots, reporter, buffer } = worker;
+    let Worker { sidecar, slots, room, reporter, buffer } = worker;
     let report = &mut reporter.to(host);
     let caller = match context::find_handle(sidecar, headers, request, report) {
         Some(handle) => Caller::One(handle),
@@ -46,10 +46,9 @@ pub fn on_request(
     // The cluster is asked for before any header changes, since a change clears Envoy's cached route.
     let callee = unconcerned.unwrap_or_else(|| {
         host.property(Property::Cluster, buffer);
-        let cluster = crate::bytes::Fixed::<512>::of(buffer);
-        Callee::new(sidecar, request, &cluster, || {
-            host.property(Property::External, buffer);
-            buffer.first() == Some(&1)
+        Callee::new(sidecar, request, buffer, || {
+            host.property(Property::External, &mut room.state);
+            room.state.first() == Some(&1)
         })
     });
 
@@ -58,7 +57,7 @@ pub fn on_request(
     let now = if unconcerned.is_some() { 0 } else { host.now_millis() };
     let sent = send(
         sidecar,
-        slots,
+        (slots, room),
         host,
         &Outgoing { callee, caller, call, now, has_room: calls.has_room(), patience },
         report,
@@ -70,11 +69,11 @@ pub fn on_request(
         report.event(findings::Event::BadState);
     }
     context::rewrite_carriers(host, sidecar, (headers, request), None, buffer);
-    if let Some(state) = &sent.state {
+    if let Some(state) = sent.state {
         host.set_header(HeaderMap::Request, state_header, state);
     }
     if let Some(out) = sent.out {
-        calls.insert(stream, Row { out, api: callee.asked, ids, progress: Progress::default() }, &sent.branches);
+        calls.insert(stream, Row { out, api: callee.asked, ids, progress: Progress::default() }, sent.branches);
     }
     if sent.refused {
         host.forbid(&[]);
@@ -93,11 +92,11 @@ pub fn on_response(
     event: Event,
     headers: Headers,
 ) -> Then {
-    let Worker { sidecar, reporter, buffer, .. } = worker;
+    let Worker { sidecar, room, reporter, buffer, .. } = worker;
     if let Some(map) = event.map() {
         let reply = row.progress.read(host, sidecar, map, headers);
         if let Some(text) = reply.state.value() {
-            read_state(sidecar, &row.out, text, branches, &mut reporter.to(host));
+            read_state(sidecar, room, &row.out, text, branches, &mut reporter.to(host));
         }
         let ends = row.progress.ends(sidecar, row.api, event, reply.framing);
         let is_waited_for = branches.iter().any(|branch| branch.watch.is_some()) && !row.out.refused;
@@ -121,7 +120,7 @@ pub fn on_response(
         if awaits_marker(branches) {
             let chunk = body::take_markers(host, size, row.out.call, buffer);
             if let Some(text) = &chunk.last_state {
-                read_state(sidecar, &row.out, text, branches, &mut reporter.to(host));
+                read_state(sidecar, room, &row.out, text, branches, &mut reporter.to(host));
             }
             if chunk.is_cut && !is_last {
                 return Then::Keep(Flow::Stop);
@@ -157,8 +156,8 @@ pub fn on_delete(host: &impl Host, worker: &mut Worker, (row, branches): (&mut R
 }
 
 fn finish(host: &impl Host, worker: &mut Worker, (row, branches): (&Row, &[Branch]), end: End) -> bool {
-    let Worker { sidecar, slots, reporter, .. } = worker;
+    let Worker { sidecar, slots, room, reporter, .. } = worker;
     let call = Call { api: row.api, authority: &[], ids: &row.ids };
     let returned = Returned { out: row.out, branches, answer: row.progress.answer(sidecar), end, call };
-    receive(sidecar, slots, host, &returned, &mut reporter.to(host))
+    receive(sidecar, (slots, room), host, &returned, &mut reporter.to(host))
 }

@@ -62,6 +62,11 @@ pub fn with_key<T>(key: &[u8], call: impl FnOnce(&str) -> T) -> T {
     call(unsafe { core::str::from_utf8_unchecked(key) })
 }
 
+/// By this `safepar package` knows a module whose unused callbacks it may hide.
+// SAFETY: no other name starts so.
+#[unsafe(no_mangle)]
+extern "C" fn safepar_module() {}
+
 /// As the SDK's `main!` does. Unless the module calls them itself, the linker wraps every export in a call of them.
 pub fn run_constructors() {
     #[cfg(target_os = "wasi")]
