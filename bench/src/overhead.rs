@@ -41,7 +41,7 @@ pub fn ratios(rounds: &[Round], base: &[Round]) -> Spread {
     rounds.iter().zip(base).map(|(round, base)| round.cpu / base.cpu).collect()
 }
 
-/// `builds` are further modules of the quorum filter to compare.
+/// `builds` are modules of the quorum filter, to compare with the floor in place of all the others.
 pub async fn run(quick: bool, builds: &[PathBuf]) -> Result<()> {
     let (generations, rounds, requests) =
         if quick { (1, 1, 10) } else { (if builds.is_empty() { 6 } else { 2 }, 20, 60) };
@@ -67,6 +67,9 @@ pub async fn run(quick: bool, builds: &[PathBuf]) -> Result<()> {
         ("Native, `enforce` with a key", Box::new(safepar(&native, "enforce")), true),
         ("Native, `enforce`, traffic that no policy concerns", Box::new(safepar(&native_other, "enforce")), false),
     ];
+    if !builds.is_empty() {
+        variants.truncate(2);
+    }
     variants.extend(
         builds
             .iter()
@@ -116,6 +119,8 @@ pub async fn run(quick: bool, builds: &[PathBuf]) -> Result<()> {
             ratios(&results[index], &results[1])
         );
     }
-    println!("\nCPU with 16 policies against one: {:.3}.", ratios(&results[6], &results[5]));
+    if builds.is_empty() {
+        println!("\nCPU with 16 policies against one: {:.3}.", ratios(&results[6], &results[5]));
+    }
     Ok(())
 }

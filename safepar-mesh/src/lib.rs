@@ -14,6 +14,7 @@
 mod client;
 pub mod config;
 mod exchange;
+mod lean;
 mod mesh;
 mod play;
 mod process;

@@ -82,6 +82,7 @@ pub fn build(folder: &Path, target: Target, target_dir: Option<&Path>) -> Result
         .filter_map(|file| file.as_str().filter(|file| file.ends_with(ending)).map(PathBuf::from))
         .collect::<Vec<_>>()[..]
     {
+        [module] if ending == ".wasm" => crate::lean::write(module),
         [module] => Ok(module.clone()),
         [] => bail!(
             "{} builds no module: its Cargo.toml needs `crate-type = [\"cdylib\"]` under `[lib]`",
