@@ -45,6 +45,41 @@ async fn read_head(stream: &mut TcpStream) -> Result<String> {
     Ok(String::from_utf8(head)?)
 }
 
+/// The SDK would panic on such a name.
+#[tokio::test]
+async fn a_header_name_that_is_not_utf8_never_reaches_the_filter() -> Result<()> {
+    let (module, enforce, server) =
+        (assorted()?, settings("enforce", json!({})), TcpListener::bind("127.0.0.1:0").await?);
+    let front = Service { application: Some(server.local_addr()?.port()), ..service(&module, "front", &enforce) };
+    let mesh = Mesh::start(&options(), &[front]).await?;
+    let send = async |bytes: &[&[u8]]| {
+        let mut client = TcpStream::connect(("127.0.0.1", mesh.ports["front"].inbound)).await?;
+        client.write_all(&bytes.concat()).await.map(|()| client)
+    };
+    let request: &[u8] = b"GET /loose HTTP/1.1\r\nhost: front\r\n";
+    assert!(read_head(&mut send(&[request, b"x-\xff: 1\r\n\r\n"]).await?).await?.starts_with("HTTP/1.1 400"));
+
+    // The preface, empty settings, and one frame of headers.
+    let fields: &[u8] = b"\x82\x86\x04\x06/loose\x01\x05front\x00\x03x-\xff\x011";
+    let preface: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+    let mut client = send(&[preface, &[0, 0, fields.len() as u8, 1, 5, 0, 0, 0, 1], fields]).await?;
+    const HEADERS: u8 = 1;
+    const RESET: u8 = 3;
+    const GO_AWAY: u8 = 7;
+    let mut frame = [0; 9];
+    while client.read_exact(&mut frame).await.is_ok() && ![RESET, GO_AWAY].contains(&frame[3]) {
+        assert_ne!(frame[3], HEADERS);
+        client.read_exact(&mut vec![0; usize::from(frame[1]) << 8 | usize::from(frame[2])]).await?;
+    }
+
+    let mut client = send(&[request, b"x-fine: \xff\r\n\r\n"]).await?;
+    let (mut peer, _) = server.accept().await?;
+    peer.read_u8().await?;
+    peer.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 0\r\nx-\xff: 1\r\n\r\n").await?;
+    assert!(read_head(&mut client).await?.starts_with("HTTP/1.1 502"));
+    pool_empties(&mesh).await
+}
+
 #[tokio::test]
 async fn a_websocket_upgrade_is_a_call_and_its_frames_pass_unchanged() -> Result<()> {
     let (module, enforce, server) =

@@ -112,7 +112,8 @@ async fn a_handle_from_outside_or_from_an_earlier_request_gains_nothing() -> Res
         open.finish(200).await?;
     }
     let mut guess = handle.clone().into_bytes();
-    guess[handle.len() - 6] ^= 1;
+    let in_the_nonce = handle.len() - 28;
+    guess[in_the_nonce] ^= 1;
     assert_eq!(
         call(
             &mesh,

@@ -84,6 +84,8 @@ fn the_command_installs_from_packages_and_makes_crates_that_build() {
         &format!("{package}; {unpack} cargo install --quiet --path safepar-cli {patches}; rm -r {}", each("NAME ", 6)),
     );
     installed(&folder, "safepar new from-packages; cd from-packages; cargo clippy --quiet -- -D warnings; cargo test --quiet; safepar package .").succeeded();
+    let tried = installed(&folder, "safepar try --native from-packages").succeeded();
+    assert!(tried.contains("refused before it reached its service"), "{tried}");
 }
 
 #[tokio::test]
