@@ -12,7 +12,7 @@ const POOL_BYTES: usize = 4 << 20;
 const SMALLEST: usize = 16;
 const CLASSES: usize = (POOL_BYTES / SMALLEST).ilog2() as usize;
 
-#[repr(align(16))]
+#[repr(C, align(16))]
 struct Pool {
     bytes: UnsafeCell<[u8; POOL_BYTES]>,
     carved: Cell<usize>,
