@@ -7,7 +7,7 @@ SCRIPTS = .ci/run $(filter-out %.txt,$(wildcard scripts/*)) $(wildcard safepar-m
 ENVOY_TESTS = cargo test --workspace --test envoy --
 # Tests that choose their own host, and tests that use every callback of the native ABI between them.
 OF_ONE_HOST = host_calls:: istio:: lifecycle:: native:: own_filter:: the_last_release
-OF_THE_ABI = abandoned:: giving_up:: grpc:: grpc_web:: streams:: counters_tell outside_the_mesh
+OF_THE_ABI = abandoned:: giving_up:: grpc:: grpc_web:: streams:: an_upload counters_tell outside_the_mesh
 FUZZ_SECONDS = 180
 
 .PHONY: demo test lint bench soak fuzz tools

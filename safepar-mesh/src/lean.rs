@@ -1,12 +1,14 @@
 //! Hiding the callbacks that SafePar has no use for. The SDK exports them all, and Envoy enters a module for each one
-//! that is exported: twice at the end of every stream, and for every chunk of a request's body.
+//! that is exported: twice at the end of every stream, and for every chunk of a request's body. The runtime has a
+//! `proxy_on_delete` of its own, which only this step can put in place of the SDK's.
 
 use anyhow::{Context, Result};
 use std::path::{Path, PathBuf};
 use wasm_encoder::{ExportKind, ExportSection, Module, RawSection};
 use wasmparser::{ExternalKind, Parser, Payload};
 
-const UNUSED: [&str; 4] = ["proxy_on_done", "proxy_on_log", "proxy_on_request_body", "proxy_on_request_trailers"];
+const UNUSED: [&str; 5] =
+    ["proxy_on_delete", "proxy_on_done", "proxy_on_log", "proxy_on_request_body", "proxy_on_request_trailers"];
 
 /// `None` for a module that has other filters than SafePar's, or an export that is no function, memory or global.
 fn lean(module: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -25,8 +27,9 @@ fn lean(module: &[u8]) -> Result<Option<Vec<u8>>> {
                         ExternalKind::Global => ExportKind::Global,
                         _ => return Ok(None),
                     };
-                    is_safepars |= export.name == "safepar_module";
-                    kept.export(export.name, kind, export.index);
+                    let is_own_delete = export.name == "safepar_on_delete";
+                    is_safepars |= is_own_delete;
+                    kept.export(if is_own_delete { "proxy_on_delete" } else { export.name }, kind, export.index);
                 }
                 lean.section(&kept);
             }

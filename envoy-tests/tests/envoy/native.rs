@@ -40,7 +40,12 @@ async fn a_panic_ends_one_request_as_its_mode_says_and_is_counted() -> Result<()
         for _ in 0..5 {
             assert_eq!(call(&mesh, Some(&root.visit), &Request::to("a")).await?, status);
         }
-        assert_eq!((root.finish(200).await?.status, mesh.stat("panicking.panics").await?), (200, 5));
+        if mode == "enforce" {
+            let grpc = Request { http2: true, ..Request::to("a").header("content-type", "application/grpc") };
+            assert_eq!(mesh.send(Some(&root.visit), &grpc)?.reply().await?.headers["grpc-status"], "14");
+        }
+        let panics = 5 + u64::from(mode == "enforce");
+        assert_eq!((root.finish(200).await?.status, mesh.stat("panicking.panics").await?), (200, panics));
     }
     Ok(())
 }

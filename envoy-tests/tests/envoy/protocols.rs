@@ -2,8 +2,10 @@ use crate::*;
 use safepar_envoy_tests::*;
 use safepar_mesh::{Bytes, Service};
 use serde_json::json;
+use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
 
 #[tokio::test]
 async fn large_bodies_pass_unchanged_over_both_versions_of_http() -> Result<()> {
@@ -78,6 +80,38 @@ async fn a_header_name_that_is_not_utf8_never_reaches_the_filter() -> Result<()>
     peer.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 0\r\nx-\xff: 1\r\n\r\n").await?;
     assert!(read_head(&mut client).await?.starts_with("HTTP/1.1 502"));
     pool_empties(&mesh).await
+}
+
+#[tokio::test]
+async fn an_upload_goes_on_while_its_response_is_held() -> Result<()> {
+    let (module, audit) = (assorted()?, settings("audit", json!({})));
+    let servers = [TcpListener::bind("127.0.0.1:0").await?, TcpListener::bind("127.0.0.1:0").await?];
+    let services = [("front", &servers[0]), ("leaf", &servers[1])].map(|(name, server)| Service {
+        application: server.local_addr().ok().map(|address| address.port()),
+        ..service(&module, name, &audit)
+    });
+    let mesh = Mesh::start(&options(), &services).await?;
+    let ports = mesh.ports["front"];
+    const CHUNKED: &str = "transfer-encoding: chunked\r\n\r\n";
+    for _ in 0..3 {
+        let mut client = TcpStream::connect(("127.0.0.1", ports.inbound)).await?;
+        client.write_all(format!("POST /loose HTTP/1.1\r\nhost: front\r\n{CHUNKED}").as_bytes()).await?;
+        let (mut front, _) = servers[0].accept().await?;
+        let head = read_head(&mut front).await?;
+        let baggage = head.lines().find(|line| line.starts_with("baggage")).unwrap();
+
+        // The response is held because this call is still out.
+        let mut call = TcpStream::connect(("127.0.0.1", ports.outbound)).await?;
+        call.write_all(format!("GET / HTTP/1.1\r\nhost: leaf\r\n{baggage}\r\n\r\n").as_bytes()).await?;
+        let _leaf = servers[1].accept().await?;
+        front.write_all(format!("HTTP/1.1 200 OK\r\nconnection: close\r\n{CHUNKED}").as_bytes()).await?;
+        sleep(Duration::from_millis(15)).await;
+        client.write_all(b"4\r\nlate\r\n0\r\n\r\n").await?;
+
+        assert!(timeout(Duration::from_secs(20), read_head(&mut front)).await??.contains("late"));
+        assert!(timeout(Duration::from_secs(20), read_head(&mut client)).await??.starts_with("HTTP/1.1 200"));
+    }
+    Ok(())
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use crate::*;
 use safepar_envoy_tests::*;
-use safepar_mesh::{Service, Stream};
+use safepar_mesh::{Options, Service, Stream};
 
 const EVENTS: &str = "text/event-stream; charset=utf-8";
 const MODES: [(&str, bool); 4] = [("enforce", false), ("enforce", true), ("audit", false), ("audit", true)];
@@ -207,4 +207,24 @@ async fn a_policy_that_only_the_caller_has_leaves_a_stream_unchanged() -> Result
     assert!(Streaming::start(&mesh, Some(&root.visit), Request::to("mid"), EVENTS).await?.end().await?);
     assert_eq!(root.verdict().await?, "200 new=inconclusive");
     Ok(())
+}
+
+#[tokio::test]
+async fn a_marker_that_overflows_another_filters_buffer_ends_only_its_own_stream() -> Result<()> {
+    const BUFFER_LIMIT: usize = 1 << 20;
+    let mut services = services(&assorted()?, "front mid leaf", &enforcing("deny"));
+    services[1].inbound.push(json!({ "name": "buffering", "typed_config": {
+        "@type": "type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua",
+        "default_source_code": { "inline_string": "function envoy_on_response(stream) stream:body() end" },
+    } }));
+    let mesh = Mesh::start(&Options { workers: 1, ..options() }, &services).await?;
+    let root = Open::start(&mesh, None, &front("/chain")).await?;
+    let Open { exchange, mut visit } = Open::start(&mesh, Some(&root.visit), &Request::to("mid")).await?;
+    assert_eq!(call(&mesh, Some(&visit), &Request::to("leaf")).await?, 200);
+    let events = Reply { body: vec![b'a'; BUFFER_LIMIT - 6].into(), ..Reply::from(200) };
+    visit.answer(events.header("content-type", "text/event-stream")?);
+    assert!(!exchange.ending().await?.is_ok_and(|reply| reply.status == 200));
+    root.finish(500).await?;
+    assert_eq!(play(&mesh, &at("/chain", "front { mid { leaf } }")).await?, "200 chain=accepted");
+    pool_empties(&mesh).await
 }

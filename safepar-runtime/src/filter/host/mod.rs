@@ -89,7 +89,12 @@ pub trait Host: SharedData {
     fn remove_header(&self, map: HeaderMap, name: &str);
     /// A part of the response's current chunk, which includes earlier ones that were stopped.
     fn read_body(&self, range: core::ops::Range<usize>, into: &mut Vec<u8>);
+    /// Puts back bytes that have been drained.
     fn append_to_body(&self, bytes: &[u8]);
+    /// Appends new bytes, as an event's last edit. If they pass its buffer limit, Envoy ends the stream at once.
+    fn grow_body(&self, bytes: &[u8]) {
+        self.append_to_body(bytes);
+    }
     /// Drops bytes from the start of the chunk.
     fn drain_body(&self, length: usize);
     fn property(&self, property: Property, into: &mut Vec<u8>);

@@ -24,7 +24,7 @@ fn magic([a, b, c, d, e, f]: CallId) -> [u8; 8] {
 pub fn append_marker(host: &impl Host, call: CallId, state: &[u8], buffer: &mut Vec<u8>) {
     buffer.clear();
     [&magic(call), state, &[MARKER_END]].iter().for_each(|part| buffer.extend_from_slice(part));
-    host.append_to_body(buffer);
+    host.grow_body(buffer);
 }
 
 /// Whether the caller would take the end of this chunk for the start of a marker, and wait for more.
@@ -76,8 +76,9 @@ fn read(host: &impl Host, range: Range<usize>, buffer: &mut Vec<u8>) {
 fn rotate(host: &impl Host, length: usize, buffer: &mut Vec<u8>) {
     for start in (0..length).step_by(PIECE) {
         read(host, 0..PIECE.min(length - start), buffer);
-        host.append_to_body(buffer);
+        // In this order, so that the chunk never passes Envoy's buffer limit.
         host.drain_body(buffer.len());
+        host.append_to_body(buffer);
     }
 }
 

@@ -21,6 +21,10 @@ impl Held {
     pub fn patience(&self, now: u64) -> Patience {
         Patience { so_far: Some(self.wait), may_wait: now < self.until }
     }
+
+    pub fn expire(&mut self) {
+        self.until = 0;
+    }
 }
 
 /// In the order in which they came.

@@ -131,8 +131,9 @@ impl Filter {
         self.worker.sidecar.config.enforced != 0
     }
 
-    pub fn is_held(&self, stream: StreamId) -> bool {
-        (0..).map_while(|index| self.held(index)).any(|held| held == stream)
+    /// Makes the next look at a stream the last. Returns whether its response is held.
+    pub fn stop_holding_response(&mut self, stream: StreamId) -> bool {
+        self.held.find(stream).filter(|held| held.event.is_some()).map(|held| held.expire()).is_some()
     }
 
     pub fn report_memory(&mut self, host: &impl Host, bytes: u64) {

@@ -12,6 +12,7 @@ use core::ffi::{CStr, c_void};
 use core::marker::PhantomData;
 use core::ptr::{null, null_mut};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::LazyLock;
 
 /// That of Envoy 1.40. Earlier ones warn of it, and go on.
 pub const VERSION: &CStr = c"v0.2.0";
@@ -97,6 +98,19 @@ pub fn error(line: &str) {
     unsafe { log(4, Buffer::of(line.as_bytes())) }
 }
 
+type SetGauge = unsafe extern "C" fn(Pointer, usize, *const Buffer, usize, u64) -> u32;
+
+static CONFIG_SET_GAUGE: LazyLock<Option<SetGauge>> = LazyLock::new(|| {
+    let name = c"envoy_dynamic_module_callback_http_filter_config_set_gauge";
+    // SAFETY: this is that callback's signature, and a null pointer is `None`.
+    unsafe { core::mem::transmute::<Pointer, Option<SetGauge>>(libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr())) }
+});
+
+/// Envoy does not tell a module its version.
+pub fn is_envoy_1_38() -> bool {
+    CONFIG_SET_GAUGE.is_none()
+}
+
 /// A configuration that Envoy is making, on its main thread.
 pub struct Configuring(Pointer);
 
@@ -118,12 +132,7 @@ impl Configuring {
 
     /// Fails in Envoy 1.38, where only a stream can.
     pub fn set_gauge(&self, gauge: u32, value: u64) -> Option<()> {
-        type SetGauge = unsafe extern "C" fn(Pointer, usize, *const Buffer, usize, u64) -> u32;
-        let name = c"envoy_dynamic_module_callback_http_filter_config_set_gauge";
-        // SAFETY: this is that callback's signature, and a null pointer is `None`.
-        let set = unsafe {
-            core::mem::transmute::<Pointer, Option<SetGauge>>(libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()))
-        }?;
+        let set = (*CONFIG_SET_GAUGE)?;
         (unsafe { set(self.0, gauge as usize, null(), 0, value) } == 0).then_some(())
     }
 }
@@ -384,8 +393,8 @@ hooks! {
         plugin.worker(unsafe { http_filter_get_worker_index(envoy) })
     }
     fn request_headers(envoy: Pointer, worker: &Worker, _is_last: bool) -> u32 { worker.on(Stream(envoy), Hook::Request) }
-    fn request_body(envoy: Pointer, worker: &Worker, _is_last: bool) -> u32 { worker.on_request_data(&Stream(envoy)) }
-    fn request_trailers(envoy: Pointer, worker: &Worker) -> u32 { worker.on_request_data(&Stream(envoy)) }
+    fn request_body(envoy: Pointer, worker: &Worker, _is_last: bool) -> u32 { worker.on_request_data(Stream(envoy)) }
+    fn request_trailers(envoy: Pointer, worker: &Worker) -> u32 { worker.on_request_data(Stream(envoy)) }
     fn response_headers(envoy: Pointer, worker: &Worker, is_last: bool) -> u32 { worker.on(Stream(envoy), Hook::Headers { is_last }) }
     fn response_body(envoy: Pointer, worker: &Worker, is_last: bool) -> u32 { worker.on(Stream(envoy), Hook::Body { is_last }) }
     fn response_trailers(envoy: Pointer, worker: &Worker) -> u32 { worker.on(Stream(envoy), Hook::Trailers) }

@@ -1,7 +1,7 @@
 //! The host, for one event.
 //!
-//! Headers are borrowed from Envoy, and a reply can run this module's hooks before it returns. So edits of headers,
-//! replies and resets are only noted here, and carried out once the filter is done.
+//! Headers are borrowed from Envoy, and whatever ends a stream runs this module's hooks before it returns. So edits of
+//! headers, additions to the body, replies and resets are only noted here, and carried out once the filter is done.
 
 use super::abi::{self, Body, Configuring, Pointers, Store, Stream};
 use crate::filter::host::{HeaderMap, Host, MetricType, Property, SharedData, Table};
@@ -13,29 +13,36 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 pub const MAX_EDITS: usize = 16;
 
-/// Changes to headers, with their names and values in one buffer.
+/// Changes to headers and an addition to the body, with their bytes in one buffer.
 #[derive(Default)]
 pub struct Edits {
     text: Vec<u8>,
     list: ArrayVec<(HeaderMap, Range<usize>, Option<Range<usize>>), MAX_EDITS>,
+    addition: Option<(Body, Range<usize>)>,
 }
 
 impl Edits {
     pub fn with_room() -> Self {
-        Self { text: Vec::with_capacity(128 * 1024), list: ArrayVec::new() }
+        Self { text: Vec::with_capacity(128 * 1024), ..Self::default() }
     }
 
     pub fn clear(&mut self) {
         self.text.clear();
         self.list.clear();
+        self.addition = None;
+    }
+
+    fn keep(&mut self, bytes: &[u8]) -> Range<usize> {
+        self.text.extend_from_slice(bytes);
+        self.text.len() - bytes.len()..self.text.len()
+    }
+
+    pub fn addition(&self) -> Option<(Body, &[u8])> {
+        self.addition.clone().and_then(|(body, range)| Some((body, self.text.get(range)?)))
     }
 
     pub fn push(&mut self, map: HeaderMap, name: &str, value: Option<&[u8]>) {
-        let mut keep = |bytes: &[u8]| {
-            self.text.extend_from_slice(bytes);
-            self.text.len() - bytes.len()..self.text.len()
-        };
-        let edit = (map, keep(name.as_bytes()), value.map(keep));
+        let edit = (map, self.keep(name.as_bytes()), value.map(|value| self.keep(value)));
         self.list.try_push(edit).ok();
     }
 
@@ -145,6 +152,11 @@ impl Host for Envoy<'_> {
 
     fn append_to_body(&self, bytes: &[u8]) {
         self.parts().last().into_iter().for_each(|(stream, body, _)| stream.append_to_body(body, bytes));
+    }
+
+    fn grow_body(&self, bytes: &[u8]) {
+        let mut edits = self.edits.borrow_mut();
+        edits.addition = self.body.last().map(|&body| (body, edits.keep(bytes)));
     }
 
     fn drain_body(&self, length: usize) {

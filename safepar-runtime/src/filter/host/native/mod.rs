@@ -72,12 +72,15 @@ enum Next {
     Resume(HeaderMap),
     Forbid,
     Reset,
-    Fail,
+    Fail { is_grpc: bool },
 }
 
 impl Plugin {
     fn new(envoy: &Configuring, json: &[u8]) -> Option<Self> {
-        Self::try_new(envoy, json).inspect_err(|error| abi::error(&format!("safepar: {error}"))).ok()
+        catch_unwind(AssertUnwindSafe(|| Self::try_new(envoy, json)))
+            .unwrap_or_else(|_| Err("a panic at start-up: standard error has its message".to_owned()))
+            .inspect_err(|error| abi::error(&format!("safepar: {error}")))
+            .ok()
     }
 
     fn try_new(envoy: &Configuring, json: &[u8]) -> Result<Self, String> {
@@ -129,14 +132,18 @@ impl Worker {
         let next = catch_unwind(AssertUnwindSafe(|| state.on(&stream, hook)))
             .unwrap_or_else(|_| state.on_panic(&stream, hook));
         if next == Next::Forbid {
-            let edits = state.edits.take();
-            drop(state);
-            forbid(stream, &edits);
-            self.state().edits.replace(edits);
+            self.with_edits(state, |edits| forbid(stream, edits));
             return STOP;
         }
-        state.edits.get_mut().iter().for_each(|(map, name, value)| stream.set_header(map, name, value));
-        drop(state);
+        let edits = state.edits.get_mut();
+        edits.iter().for_each(|(map, name, value)| stream.set_header(map, name, value));
+        if edits.addition().is_some() {
+            self.with_edits(state, |edits| {
+                edits.addition().into_iter().for_each(|(to, bytes)| stream.append_to_body(to, bytes))
+            });
+        } else {
+            drop(state);
+        }
         match next {
             Next::Continue => return CONTINUE,
             Next::Stop if matches!(hook, Hook::Request | Hook::Headers { .. }) => return STOP_ALL,
@@ -144,17 +151,28 @@ impl Worker {
             Next::Resume(map) => stream.resume(map),
             Next::Reset => stream.reset(REFUSAL_DETAILS),
             // Envoy resets a stream whose response has begun.
-            Next::Fail => stream.reply(503, &[], b"", b"safepar_failed"),
+            Next::Fail { is_grpc } => {
+                let unavailable = is_grpc.then(|| Header(Buffer::of(b"grpc-status"), Buffer::of(b"14")));
+                stream.reply(503, unavailable.as_slice(), b"", b"safepar_failed");
+            }
         }
         STOP
     }
 
-    /// Envoy 1.38 would forget to resume a response that is held, if its request went on meanwhile.
-    fn on_request_data(&self, stream: &Stream) -> u32 {
-        let state = self.state();
-        let is_held =
-            state.stopped_at(stream).is_some_and(|hook| hook != Hook::Request) && state.filter.is_held(stream.id());
-        if is_held { STOP } else { CONTINUE }
+    /// For an act that may run other hooks, which need the lock.
+    fn with_edits(&self, state: MutexGuard<'_, State>, act: impl FnOnce(&Edits)) {
+        let edits = state.edits.take();
+        drop(state);
+        act(&edits);
+        self.state().edits.replace(edits);
+    }
+
+    /// Envoy 1.38 cannot resume a held response once its request has gone on, so there the hold ends first.
+    fn on_request_data(&self, stream: Stream) -> u32 {
+        if abi::is_envoy_1_38() && self.state().filter.stop_holding_response(stream.id()) {
+            self.on(stream, Hook::Wake);
+        }
+        CONTINUE
     }
 
     fn on_local_reply(&self, stream: &Stream, details: &[u8]) {
@@ -167,6 +185,12 @@ fn forbid(stream: Stream, edits: &Edits) {
     let headers: ArrayVec<_, MAX_EDITS> =
         additions.filter_map(|(_, name, value)| Some(Header(Buffer::of(name), Buffer::of(value?)))).collect();
     stream.reply(403, &headers, REFUSAL, REFUSAL_DETAILS);
+}
+
+/// Unless a reply has a status of gRPC's, Envoy tells such a client that all is well.
+fn is_grpc(stream: &Stream, pointers: &RefCell<Pointers>) -> bool {
+    let headers = stream.headers(HeaderMap::Request, pointers.borrow_mut());
+    Headers(&headers).values("content-type").any(|value| Framing::of(value) == Framing::Grpc)
 }
 
 impl State {
@@ -211,11 +235,7 @@ impl State {
                 if hook == Hook::Request || map == HeaderMap::Request {
                     filter.on_response_headers(host, id, true);
                 }
-                // Envoy would tell a gRPC client that all is well.
-                if Headers(&host.headers(HeaderMap::Request))
-                    .values("content-type")
-                    .any(|value| Framing::of(value) == Framing::Grpc)
-                {
+                if is_grpc(stream, &self.pointers) {
                     host.set_header(HeaderMap::Response, "grpc-status", b"7");
                 }
                 Next::Forbid
@@ -253,7 +273,7 @@ impl State {
         self.filter.forget(stream.id());
         match (hook, stopped_at) {
             (Hook::Complete, _) => Next::Continue,
-            _ if self.filter.enforces_any() => Next::Fail,
+            _ if self.filter.enforces_any() => Next::Fail { is_grpc: is_grpc(stream, &self.pointers) },
             (Hook::Wake, Some(Hook::Request)) => Next::Resume(HeaderMap::Request),
             (Hook::Wake, _) => Next::Resume(HeaderMap::Response),
             _ => Next::Continue,

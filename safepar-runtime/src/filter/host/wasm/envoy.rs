@@ -82,6 +82,10 @@ impl Host for Envoy {
         hostcalls::set_buffer(BufferType::HttpResponseBody, i32::MAX as usize, 0, bytes).ok();
     }
 
+    fn grow_body(&self, bytes: &[u8]) {
+        gaps::deferring_deletes(|| self.append_to_body(bytes));
+    }
+
     fn drain_body(&self, length: usize) {
         hostcalls::set_buffer(BufferType::HttpResponseBody, 0, length, &[]).ok();
     }

@@ -1,7 +1,9 @@
 //! The few things that the SDK has no way to say.
 
+use super::pool::serving;
 use crate::bytes::Reader;
 use crate::filter::{REFUSAL, REFUSAL_DETAILS};
+use core::cell::{Cell, RefCell};
 
 // SAFETY: this is the ABI's signature.
 #[cfg_attr(target_arch = "wasm32", link(wasm_import_module = "env"))]
@@ -62,10 +64,37 @@ pub fn with_key<T>(key: &[u8], call: impl FnOnce(&str) -> T) -> T {
     call(unsafe { core::str::from_utf8_unchecked(key) })
 }
 
-/// By this `safepar package` knows a module whose unused callbacks it may hide.
+thread_local! {
+    static IS_DEFERRING: Cell<bool> = const { Cell::new(false) };
+    static DEFERRED: RefCell<Vec<u32>> = const { RefCell::new(Vec::new()) };
+}
+
+// SAFETY: the SDK defines it so.
+unsafe extern "C" {
+    safe fn proxy_on_delete(context: u32);
+}
+
+/// The `safepar` command exports this in place of the SDK's, which panics if a stream ends inside one of its own events.
 // SAFETY: no other name starts so.
 #[unsafe(no_mangle)]
-extern "C" fn safepar_module() {}
+extern "C" fn safepar_on_delete(context: u32) {
+    if IS_DEFERRING.get() {
+        DEFERRED.with_borrow_mut(|deferred| deferred.push(context))
+    } else {
+        proxy_on_delete(context)
+    }
+}
+
+/// For a host call in which Envoy may end the stream.
+pub fn deferring_deletes(call: impl FnOnce()) {
+    IS_DEFERRING.set(true);
+    serving(true, call);
+    IS_DEFERRING.set(false);
+}
+
+pub fn delete_deferred() {
+    DEFERRED.take().into_iter().for_each(|context| proxy_on_delete(context));
+}
 
 /// As the SDK's `main!` does. Unless the module calls them itself, the linker wraps every export in a call of them.
 pub fn run_constructors() {

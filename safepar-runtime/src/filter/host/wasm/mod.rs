@@ -95,6 +95,7 @@ impl RootContext for Root {
     }
 
     fn on_tick(&mut self) {
+        gaps::delete_deferred();
         let Some(plugin) = self.0.get() else { return };
         let still_held = plugin.with(|filter, envoy| {
             filter.report_memory(envoy, envoy::memory_bytes());
