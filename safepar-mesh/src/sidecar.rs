@@ -36,9 +36,12 @@ impl Sidecar {
         let workers = options.workers.to_string();
         // Istio's sidecars log at this level too.
         let flags = ["--concurrency", &workers, "--disable-hot-restart", "--log-level", "warn"];
-        let command = paths
+        // Istio sets this, and a native module has no other way to learn its namespace.
+        let namespace = format!("POD_NAMESPACE={}", options.istio_namespace.as_deref().unwrap_or_default());
+        let command = ["env", &namespace]
             .into_iter()
             .map(OsString::from)
+            .chain(paths.map(OsString::from))
             .chain(flags.iter().chain(&options.arguments).map(OsString::from))
             .collect();
         let sidecar = Self { folder, command, process: None, admin: 0 };
