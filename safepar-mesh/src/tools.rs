@@ -68,6 +68,8 @@ pub fn build(folder: &Path, target: Target, target_dir: Option<&Path>) -> Result
         Target::Native => {
             // With `abort`, as older crates have it, a panic would end Envoy.
             cargo.args(["--features", "safepar-runtime/native"]).env("CARGO_PROFILE_RELEASE_PANIC", "unwind");
+            // The crate's profile is for a small Wasm module, and Cargo has none for each target.
+            cargo.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "3");
             ".so"
         }
     };
