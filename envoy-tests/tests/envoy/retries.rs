@@ -46,6 +46,21 @@ async fn a_retry_counts_only_if_the_attempt_before_it_made_no_calls() -> Result<
     Ok(())
 }
 
+#[tokio::test]
+async fn a_repeated_retry_of_a_protected_api_goes_by_the_setting() -> Result<()> {
+    let policies = r#"api chain { service: "front", path: "/chain" } api mid, leaf;
+        protect mid; policy chain = chain { mid { leaf } };"#;
+    let module = fixture("guarded-retry", policies)?;
+    for (setting, arrives, status) in [("allow", true, 200), ("deny", false, 403)] {
+        let mut services = services(&module, "front mid leaf", &enforcing(setting));
+        services[1].route.insert("retry_policy".to_owned(), retry_policy());
+        // Only with Istio's count of attempts can a retry be told from a replay.
+        let mesh = Mesh::start(&istio(), &services).await?;
+        assert_eq!(retried(&mesh, true).await?, (arrives, format!("{status} chain=inconclusive")));
+    }
+    Ok(())
+}
+
 /// Two replicas of `mid`, behind one cluster.
 async fn replicated(settings: &Value, retry_on: &str) -> Result<Mesh> {
     let module = assorted()?;
