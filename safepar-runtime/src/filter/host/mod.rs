@@ -8,6 +8,7 @@ pub mod versioned;
 pub mod wasm;
 
 use super::http::Fields;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 /// Unique among a worker's open streams.
 pub type StreamId = usize;
@@ -61,6 +62,11 @@ pub enum Table {
     Slots = 0,
     Visits = 1,
     Marks = 2,
+}
+
+/// For [`Host::now_millis`]. A time before 1970 is 0.
+pub fn millis(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs() * 1000 + u64::from(since.subsec_millis()))
 }
 
 /// Numbered cells that all workers share, and that outlast a reload.

@@ -4,12 +4,12 @@
 //! headers, additions to the body, replies and resets are only noted here, and carried out once the filter is done.
 
 use super::abi::{self, Body, Configuring, Pointers, Store, Stream};
-use crate::filter::host::{HeaderMap, Host, MetricType, Property, SharedData, Table};
+use crate::filter::host::{HeaderMap, Host, MetricType, Property, SharedData, Table, millis};
 use crate::filter::http::Fields;
 use arrayvec::ArrayVec;
 use core::cell::{Cell, RefCell};
 use core::ops::Range;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 pub const MAX_EDITS: usize = 16;
 
@@ -191,9 +191,7 @@ impl Host for Envoy<'_> {
     }
 
     fn now_millis(&self) -> u64 {
-        SystemTime::now()
-            .duration_since(UNIX_EPOCH)
-            .map_or(0, |since| since.as_secs() * 1000 + u64::from(since.subsec_millis()))
+        millis(SystemTime::now())
     }
 
     fn random_seed(&self) -> Option<[u8; 16]> {

@@ -4,11 +4,10 @@
 use super::gaps;
 use super::pool::serving;
 use crate::filter::host::versioned::{self, Versioned};
-use crate::filter::host::{HeaderMap, Host, MetricType, Property, SharedData, Table};
+use crate::filter::host::{HeaderMap, Host, MetricType, Property, SharedData, Table, millis};
 use crate::filter::http::Fields;
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{self, BufferType, LogLevel, MapType};
-use std::time::UNIX_EPOCH;
 
 pub struct Envoy {
     /// The prefix of its shared data.
@@ -118,8 +117,7 @@ impl Host for Envoy {
     }
 
     fn now_millis(&self) -> u64 {
-        let since = hostcalls::get_current_time().ok().and_then(|now| now.duration_since(UNIX_EPOCH).ok());
-        since.map_or(0, |since| since.as_secs() * 1000 + u64::from(since.subsec_millis()))
+        hostcalls::get_current_time().map_or(0, millis)
     }
 
     fn random_seed(&self) -> Option<[u8; 16]> {
