@@ -181,6 +181,7 @@ impl<'a> Arrival<'a> {
         }
     }
 
+    #[cold]
     fn other_version(&mut self, rules: &Rules, step: state::Step) {
         match policy_by_name(rules, step.name_key) {
             _ if step.ignored => {}
@@ -197,6 +198,7 @@ impl<'a> Arrival<'a> {
     }
 
     /// State from the first release has ids that only the same crate can read.
+    #[cold]
     fn continue_bodies(&mut self, rules: &Rules, state: &RequestState) {
         let is_here = self.apis.contains(&state.api) || (self.apis.is_empty() && state.api == ApiId::UNNAMED);
         for body in state.entries().filter_map(|entry| if let Entry::Body(body) = entry { Some(body) } else { None }) {

@@ -60,6 +60,7 @@ pub struct Services {
 
 impl Services {
     /// `listed` has the hosts of Istio's Services for the port, with spaces between them.
+    #[cold]
     pub fn new(rules: &Rules, workload: &Workload, listed: &[u8]) -> Self {
         let mut services = Self { are_certain: workload.is_configured, ..Self::default() };
         for host in listed.split(|&byte| byte == b' ').filter(|host| !host.is_empty()) {

@@ -196,6 +196,7 @@ fn without_context(rules: &Rules, callee: Callee, report: &mut impl Report) {
 }
 
 /// Returns whether the call is refused.
+#[cold]
 fn without_record(
     sidecar: &Sidecar,
     handle: Handle,
@@ -252,6 +253,7 @@ fn objects(sidecar: &Sidecar, stepped: &Stepped, outgoing: &Outgoing, report: &m
 }
 
 /// An external API has no sidecar of its own to protect it. Returns whether the call is refused.
+#[cold]
 fn guard_external(sidecar: &Sidecar, stepped: &Stepped, outgoing: &Outgoing, report: &mut impl Report) -> bool {
     let (rules, callee) = (sidecar.rules, outgoing.callee);
     let [asked, routed] = [callee.asked, callee.routed].map(|api| rules.protection(api));

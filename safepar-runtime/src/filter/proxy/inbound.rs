@@ -6,14 +6,16 @@ use super::{Worker, body, context};
 use crate::bytes::split_once;
 use crate::filter::REFUSAL;
 use crate::filter::host::{Flow, HeaderMap, Host, Property, StreamId};
-use crate::filter::http::{Headers, Ids, Request};
+use crate::filter::http::{Headers, Ids, Reply, Request};
 use crate::filter::protocol::Sidecar;
 use crate::filter::protocol::admit::{Admitted, Incoming, admit, open_state};
 use crate::filter::protocol::answer::{Answered, Answering, answer};
 use crate::filter::protocol::arrival::{Arrival, Body};
 use crate::filter::protocol::findings::{Call, Loss};
+use crate::filter::protocol::handle::Handle;
 use crate::filter::protocol::identity::Services;
 use crate::filter::protocol::outlook::{Outlook, has_listener, may_go_on};
+use crate::filter::protocol::slots::{Slots, Visit};
 use crate::filter::protocol::state::SoFar;
 use crate::filter::protocol::wait::{Patience, Wait};
 use crate::monitor::Verdict;
@@ -68,15 +70,8 @@ pub fn on_request(
     }
     // Requests that no policy watches are noted too, or their calls would pass for a watched visit's.
     if sidecar.config.by_request_id && !admitted.refused && has_room {
-        // A client chooses its id, so it could choose that of another request.
-        let needs_own_id = admitted.handle.is_some()
-            && !has_listener(arrival.bodies)
-            && (request.request_id.is_empty() || slots.visits.is_in_use(host, request.request_id, now));
-        let own_id = needs_own_id.then(|| context::new_request_id(host, &mut slots.random));
-        let (id, deadline) =
-            (own_id.as_deref().unwrap_or(request.request_id), now.saturating_add(sidecar.config.run_timeout_millis));
-        admitted.visit =
-            (!id.is_empty()).then(|| slots.visits.enter(host, id, admitted.handle, now, deadline)).flatten();
+        let is_root = admitted.handle.is_some() && !has_listener(arrival.bodies);
+        admitted.visit = note_visit(host, (sidecar, slots), (request, is_root), admitted.handle, now);
         admitted.blind_spot = admitted.visit.is_none().then_some(Loss::NoRoomForContext);
     }
     let flow = if admitted.refused { Flow::Stop } else { Flow::Continue };
@@ -92,6 +87,22 @@ pub fn on_request(
         }
     }
     flow
+}
+
+#[cold]
+fn note_visit(
+    host: &impl Host,
+    (sidecar, slots): (&Sidecar, &mut Slots),
+    (request, is_root): (&Request, bool),
+    handle: Option<Handle>,
+    now: u64,
+) -> Option<Visit> {
+    // A client chooses its id, so it could choose that of another request.
+    let needs_own_id =
+        is_root && (request.request_id.is_empty() || slots.visits.is_in_use(host, request.request_id, now));
+    let own_id = needs_own_id.then(|| context::new_request_id(host, &mut slots.random));
+    let id = Some(own_id.as_deref().unwrap_or(request.request_id)).filter(|id| !id.is_empty())?;
+    slots.visits.enter(host, id, handle, now, now.saturating_add(sidecar.config.run_timeout_millis))
 }
 
 /// Whether Envoy has stopped waiting for the application, and answers in its place.
@@ -112,51 +123,57 @@ pub fn on_response(
     (event, headers): (Event, Headers),
     patience: Patience,
 ) -> Then {
-    let Worker { sidecar, slots, room, buffer, .. } = worker;
     let mut is_abandoned = false;
     if let Some(map) = event.map() {
-        let reply = row.progress.read(host, sidecar, map, headers);
-        is_abandoned = map == HeaderMap::Response && has_timed_out(host, &row.progress.response, buffer);
-        let answering = row.answering(bodies, Some(row.progress.answer(sidecar)), patience);
-        let outlook = match row.progress.ends(sidecar, row.api, event, reply.framing) {
-            Ends::InTrailers => return Then::Keep(Flow::Continue),
-            Ends::WithBody if !is_abandoned && may_go_on(sidecar, answering) => {
-                Outlook::of(sidecar, slots, host, answering)
-            }
-            _ => None,
+        let reply = row.progress.read(host, &worker.sidecar, map, headers);
+        is_abandoned = map == HeaderMap::Response && has_timed_out(host, &row.progress.response, &mut worker.buffer);
+        let goes_on = match row.progress.ends(&worker.sidecar, row.api, event, reply.framing) {
+            Ends::Here => false,
+            Ends::InTrailers => true,
+            Ends::WithBody => !is_abandoned && start_stream(host, worker, (row, bodies), &reply),
         };
-        // A run that has failed already can still get its 403.
-        let is_refused = |outlook: &Outlook| {
-            !row.progress.answer(sidecar).is_err()
-                && outlook.of_enforced_runs(sidecar, bodies).any(|so_far| matches!(so_far, SoFar::Failed(_)))
-        };
-        if let Some(outlook) = outlook.filter(|outlook| !is_refused(outlook)) {
-            outlook
-                .state(sidecar, answering, &mut room.state)
-                .iter()
-                .for_each(|state| host.set_header(map, &sidecar.state_header, state));
-            // With a length there is no room for a marker, and a client would not notice a reset.
-            if reply.has_length && (has_listener(bodies) || sidecar.config.enforced != 0) {
-                host.remove_header(map, "content-length");
-            }
-            row.progress.start_stream(reply.framing);
-            row.told = outlook;
+        if goes_on {
             return Then::Keep(Flow::Continue);
         }
     } else if let (Event::Body { size, is_last }, None) = (event, patience.so_far) {
         if !row.progress.streams {
             return Then::Keep(Flow::Continue);
         }
-        if !row.progress.scan(host, row.held_back..size, buffer) && !is_last {
+        if !row.progress.scan(host, row.held_back..size, &mut worker.buffer) && !is_last {
             return Then::Keep(pass_chunk(host, worker, (row, bodies), size));
         }
     }
-    let answer = (!is_abandoned).then(|| row.progress.answer(sidecar));
+    let answer = (!is_abandoned).then(|| row.progress.answer(&worker.sidecar));
     finish(host, worker, (row, bodies), (answer, Some((event, headers))), patience)
         .map_or_else(Then::Wait, Then::Remove)
 }
 
+/// Returns whether the request's bodies go on after the response's headers.
+#[cold]
+fn start_stream(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row, &[Body]), reply: &Reply) -> bool {
+    let Worker { sidecar, slots, room, .. } = worker;
+    let answer = row.progress.answer(sidecar);
+    let answering = row.answering(bodies, Some(answer), Patience::NONE);
+    let outlook = may_go_on(sidecar, answering).then(|| Outlook::of(sidecar, slots, host, answering)).flatten();
+    // A run that has failed already can still get its 403.
+    let is_refused = |outlook: &Outlook| {
+        !answer.is_err() && outlook.of_enforced_runs(sidecar, bodies).any(|so_far| matches!(so_far, SoFar::Failed(_)))
+    };
+    let Some(outlook) = outlook.filter(|outlook| !is_refused(outlook)) else { return false };
+    if let Some(state) = outlook.state(sidecar, answering, &mut room.state) {
+        host.set_header(HeaderMap::Response, &sidecar.state_header, state);
+    }
+    // With a length there is no room for a marker, and a client would not notice a reset.
+    if reply.has_length && (has_listener(bodies) || sidecar.config.enforced != 0) {
+        host.remove_header(HeaderMap::Response, "content-length");
+    }
+    row.progress.start_stream(reply.framing);
+    row.told = outlook;
+    true
+}
+
 /// A chunk of a stream, but not its last.
+#[cold]
 fn pass_chunk(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row, &[Body]), size: usize) -> Flow {
     let Worker { sidecar, slots, room, buffer, .. } = worker;
     let is_grpc_web = row.progress.scanner.is_some();
@@ -253,6 +270,7 @@ fn edit_response(
 }
 
 /// Keeps another filter's verdicts, and drops any that the application has put under this filter's names.
+#[cold]
 fn write_verdicts(sidecar: &Sidecar, headers: Headers, verdicts: &[Option<Verdict>], value: &mut Vec<u8>) {
     let is_ours =
         |member| sidecar.rules.subjects().any(|name| name.as_bytes() == split_once(member, b'=').0.trim_ascii());

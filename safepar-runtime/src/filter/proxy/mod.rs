@@ -160,6 +160,7 @@ impl Filter {
         (flow.unwrap_or(Flow::Hold), map)
     }
 
+    #[cold]
     fn hold(&mut self, host: &impl Host, stream: StreamId, event: Option<Event>, wait: Wait) -> Flow {
         self.held.add(stream, event, wait, host.now_millis());
         Flow::Hold
@@ -250,6 +251,7 @@ fn services<'a>(
     })
 }
 
+#[cold]
 fn without_direction(host: &impl Host, worker: &mut Worker, request: &Request) -> Flow {
     let (sidecar, report) = (&worker.sidecar, &mut worker.reporter.to(host));
     report.loss(0, Loss::NoDirection, Call { api: ApiId::UNNAMED, authority: request.authority, ids: &request.ids() });

@@ -92,8 +92,8 @@ pub fn on_response(
     event: Event,
     headers: Headers,
 ) -> Then {
-    let Worker { sidecar, room, reporter, buffer, .. } = worker;
     if let Some(map) = event.map() {
+        let Worker { sidecar, room, reporter, .. } = worker;
         let reply = row.progress.read(host, sidecar, map, headers);
         if let Some(text) = reply.state.value() {
             read_state(sidecar, room, &row.out, text, branches, &mut reporter.to(host));
@@ -113,23 +113,14 @@ pub fn on_response(
             }
             return Then::Keep(Flow::Continue);
         }
-    } else if let Event::Body { mut size, mut is_last } = event {
-        if !row.progress.streams {
-            return Then::Keep(Flow::Continue);
-        }
-        if awaits_marker(branches) {
-            let chunk = body::take_markers(host, size, row.out.call, buffer);
-            if let Some(text) = &chunk.last_state {
-                read_state(sidecar, room, &row.out, text, branches, &mut reporter.to(host));
-            }
-            if chunk.is_cut && !is_last {
-                return Then::Keep(Flow::Stop);
-            }
-            (size, is_last) = (chunk.size, is_last || !awaits_marker(branches));
-        }
-        let has_status = row.progress.scan(host, 0..size, buffer);
-        if !is_last && (!has_status || awaits_marker(branches)) {
-            return Then::Keep(Flow::Continue);
+    } else if let Event::Body { size, is_last } = event {
+        let flow = if row.progress.streams {
+            pass_chunk(host, worker, (row, branches), size, is_last)
+        } else {
+            Some(Flow::Continue)
+        };
+        if let Some(flow) = flow {
+            return Then::Keep(flow);
         }
     }
     let end = if row.progress.streams { End::Streamed } else { End::Answered };
@@ -138,6 +129,30 @@ pub fn on_response(
         return Then::Remove(Flow::Stop);
     }
     Then::Remove(Flow::Continue)
+}
+
+/// `None` if the call returns with this chunk of its stream.
+#[cold]
+fn pass_chunk(
+    host: &impl Host,
+    worker: &mut Worker,
+    (row, branches): (&mut Row, &mut [Branch]),
+    mut size: usize,
+    mut is_last: bool,
+) -> Option<Flow> {
+    let Worker { sidecar, room, reporter, buffer, .. } = worker;
+    if awaits_marker(branches) {
+        let chunk = body::take_markers(host, size, row.out.call, buffer);
+        if let Some(text) = &chunk.last_state {
+            read_state(sidecar, room, &row.out, text, branches, &mut reporter.to(host));
+        }
+        if chunk.is_cut && !is_last {
+            return Some(Flow::Stop);
+        }
+        (size, is_last) = (chunk.size, is_last || !awaits_marker(branches));
+    }
+    let has_status = row.progress.scan(host, 0..size, buffer);
+    (!is_last && (!has_status || awaits_marker(branches))).then_some(Flow::Continue)
 }
 
 fn was_cut_by_envoy(host: &impl Host, buffer: &mut Vec<u8>) -> bool {

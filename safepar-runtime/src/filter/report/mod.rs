@@ -102,6 +102,7 @@ impl Reporter {
         }
     }
 
+    #[cold]
     pub fn serves(&mut self, host: &impl Host, services: &Services) {
         let mut names = services.apis(self.rules).map(|(_, api)| api.name);
         let first = names.next().unwrap_or("no API of this filter");
@@ -121,6 +122,7 @@ impl<H: Host> Reporting<'_, H> {
         }
     }
 
+    #[cold]
     fn log(&mut self, subject: usize, is_loss: bool, details: &[(&str, &dyn Display)], call: Call) {
         let Reporter { rules, service, subjects, line, .. } = self.reporter;
         let Some(subject) = subjects.get_mut(subject) else { return };

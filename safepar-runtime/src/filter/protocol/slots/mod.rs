@@ -56,6 +56,7 @@ impl Marks {
     }
 
     /// Returns whether it is new.
+    #[cold]
     pub fn insert(&mut self, store: &impl SharedData, number: u32) -> bool {
         let insert = |old: &[u8], new: &mut Vec<u8>| {
             let is_new = !has(old, number);
@@ -67,6 +68,7 @@ impl Marks {
         store.update(Table::Marks, self.cell, &mut self.new, insert) == Some(true)
     }
 
+    #[cold]
     pub fn contains(&mut self, store: &impl SharedData, number: u32) -> bool {
         store.update(Table::Marks, self.cell, &mut self.new, |old, _| has(old, number)) == Some(true)
     }

@@ -93,6 +93,7 @@ enum Offer {
 }
 
 /// A slot with no notes at all is that of a sidecar which has restarted.
+#[cold]
 fn gone(record: &[u8]) -> Miss {
     let until = |notes| Notes::decode(notes, 0).find(UNSURE).map_or(0, |note| note.until);
     Miss::Gone { unsure_until: record::notes_of(record).map_or(u64::MAX, until) }
@@ -117,6 +118,7 @@ impl Pool {
     }
 
     /// The same beyond the pool's end, for a request that is let in although the pool is full.
+    #[cold]
     pub fn claim_in_reserve(
         &mut self,
         store: &impl SharedData,
@@ -205,6 +207,7 @@ impl Pool {
         offer.unwrap_or(Offer::Taken)
     }
 
+    #[cold]
     fn edit_notes(&mut self, store: &impl SharedData, slot: u32, now: u64, edit: impl Fn(&mut Notes)) {
         store.update(Table::Slots, slot, &mut self.bytes, |old, new| {
             let mut notes = Notes::decode(record::notes_of(old).unwrap_or_default(), now);

@@ -138,6 +138,7 @@ impl Visits {
     }
 
     /// Returns whether every call during the visit could be told from those of other visits.
+    #[cold]
     pub fn leave(&mut self, host: &impl SharedData, visit: Visit, now: u64) -> bool {
         let clear = self.update(host, visit.id, now, |entry| {
             let clear = entry.visits > 0 && entry.doubts == visit.doubts;
@@ -147,6 +148,7 @@ impl Visits {
         clear == Some(true)
     }
 
+    #[cold]
     pub fn caller(&mut self, host: &impl SharedData, request_id: &[u8], now: u64) -> Caller {
         let caller = self.update(host, hash(request_id), now, |entry| match Handle::from_bytes(&entry.handles) {
             _ if entry.watched == 0 => Caller::Unwatched,
