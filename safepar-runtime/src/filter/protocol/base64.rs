@@ -2,38 +2,47 @@
 
 const LETTERS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
 
+const NO_DIGIT: u8 = 0xff;
+
+/// A table, since a branch on each letter of random text is mispredicted.
+#[allow(clippy::indexing_slicing, reason = "it is evaluated at compile time")]
+static DIGITS: [u8; 128] = {
+    let (mut digits, mut digit) = ([NO_DIGIT; 128], 0);
+    while digit < LETTERS.len() {
+        digits[LETTERS[digit] as usize] = digit as u8;
+        digit += 1;
+    }
+    digits
+};
+
 /// Replaces the bytes in `buffer[..length]` by their text, and returns its length. Fails if that does not fit.
 pub fn encode_in_place(buffer: &mut [u8], length: usize) -> Option<usize> {
     let letters = (4 * length).div_ceil(3);
+    let buffer = buffer.get_mut(..letters)?;
     // From the end, where a letter overwrites only bytes that have been read.
-    for index in (0..letters).rev() {
-        let (at, shift) = (index * 6 / 8, 10 - index * 6 % 8);
-        let next = if at + 1 < length { *buffer.get(at + 1)? } else { 0 };
-        let bits = usize::from(*buffer.get(at)?) << 8 | usize::from(next);
-        *buffer.get_mut(index)? = *LETTERS.get(bits >> shift & 63)?;
+    for group in (0..length.div_ceil(3)).rev() {
+        let byte = |at: usize| buffer.get(3 * group + at).filter(|_| 3 * group + at < length).map_or(0, |&byte| byte);
+        let mut bits = u32::from_be_bytes([byte(0), byte(1), byte(2), 0]);
+        for place in buffer.get_mut(4 * group..letters.min(4 * group + 4))? {
+            (*place, bits) = (*LETTERS.get(bits as usize >> 26)?, bits << 6);
+        }
     }
     Some(letters)
 }
 
-/// Fails on any text but the one that encoding gives.
-pub fn decode(text: &[u8], mut write: impl FnMut(u8)) -> Option<()> {
-    let (mut bits, mut count) = (0u32, 0);
+/// Fails on any text but the one that encoding gives, and if the bytes do not fit.
+pub fn decode<'a>(text: &[u8], room: &'a mut [u8]) -> Option<&'a [u8]> {
+    let bytes = room.get_mut(..text.len() * 3 / 4)?;
+    let (mut places, mut bits, mut count) = (bytes.iter_mut(), 0u32, 0);
     for &letter in text {
-        let digit = match letter {
-            b'A'..=b'Z' => letter - b'A',
-            b'a'..=b'z' => letter - b'a' + 26,
-            b'0'..=b'9' => letter - b'0' + 52,
-            b'-' => 62,
-            b'_' => 63,
-            _ => return None,
-        };
-        (bits, count) = (bits << 6 | u32::from(digit), count + 6);
+        let digit = DIGITS.get(usize::from(letter)).filter(|&&digit| digit != NO_DIGIT)?;
+        (bits, count) = (bits << 6 | u32::from(*digit), count + 6);
         if count >= 8 {
             count -= 8;
-            write((bits >> count) as u8);
+            *places.next()? = (bits >> count) as u8;
         }
     }
-    (count < 6 && bits & ((1 << count) - 1) == 0).then_some(())
+    (count < 6 && bits & ((1 << count) - 1) == 0).then_some(bytes)
 }
 
 #[cfg(test)]
@@ -51,8 +60,7 @@ mod tests {
             assert_eq!(text, BASE64_URL_SAFE_NO_PAD.encode(&bytes).as_bytes());
 
             text.extend((0..random.usize(..3)).map(|_| random.choice(*b"AQg_=+").unwrap()));
-            let mut read = Vec::new();
-            let ours = super::decode(&text, |byte| read.push(byte)).map(|()| read);
+            let ours = super::decode(&text, &mut [0; 60]).map(<[u8]>::to_vec);
             assert_eq!(ours, BASE64_URL_SAFE_NO_PAD.decode(&text).ok());
         }
     }

@@ -46,23 +46,24 @@ impl Handle {
     }
 
     pub fn to_text(self) -> Fixed<38> {
-        let [_, fields @ ..] = self.to_short_bytes();
-        let mut bytes = Fixed::<38>::of(&[1 + u8::from(self.origin.is_some())]);
-        bytes.push(&fields);
-        if let Some(Issue { issuer, name_key, guarded }) = self.origin {
-            bytes.push(&issuer.to_le_bytes());
-            bytes.push(&name_key.to_le_bytes());
-            bytes.push(&guarded.to_le_bytes());
-        }
-        let length = bytes.len();
-        bytes.fill(|buffer| base64::encode_in_place(buffer, length));
-        bytes
+        let mut text = Fixed::default();
+        text.fill(|bytes| {
+            let bytes: &mut [u8; 38] = bytes.try_into().ok()?;
+            bytes[..14].copy_from_slice(&self.to_short_bytes());
+            let Some(Issue { issuer, name_key, guarded }) = self.origin else {
+                return base64::encode_in_place(bytes, 14);
+            };
+            bytes[0] = 2;
+            bytes[14..18].copy_from_slice(&issuer.to_le_bytes());
+            bytes[18..20].copy_from_slice(&name_key.to_le_bytes());
+            bytes[20..28].copy_from_slice(&guarded.to_le_bytes());
+            base64::encode_in_place(bytes, 28)
+        });
+        text
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
-        let mut bytes = arrayvec::ArrayVec::<u8, 32>::new();
-        base64::decode(text, |byte| _ = bytes.try_push(byte))?;
-        Self::from_bytes(&bytes)
+        Self::from_bytes(base64::decode(text, &mut [0; 32])?)
     }
 }
 

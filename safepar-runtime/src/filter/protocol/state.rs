@@ -58,9 +58,8 @@ impl Key {
 
 /// The payload after its version, if one of the keys sealed it.
 fn open<'a>(keys: &[Key], context: &[u8], text: &[u8], buffer: &'a mut Vec<u8>) -> Option<&'a [u8]> {
-    buffer.clear();
-    base64::decode(Some(text).filter(|text| text.len() <= MAX_TEXT_BYTES)?, |byte| buffer.push(byte))?;
-    let (payload, tag) = buffer.split_last_chunk::<TAG_BYTES>()?;
+    buffer.resize(text.len().min(MAX_TEXT_BYTES), 0);
+    let (payload, tag) = base64::decode(text, buffer)?.split_last_chunk::<TAG_BYTES>()?;
     payload.strip_prefix(&[VERSION]).filter(|_| keys.iter().any(|key| key.tag(context, payload).ct_eq(tag).into()))
 }
 

@@ -80,14 +80,12 @@ impl Head {
             self.spoilt,
             self.live,
         ];
-        into.extend_from_slice(&[
-            version,
-            flags.iter().fold(0, |bits, &flag| bits << 1 | u8::from(flag)),
-            self.attempt,
-        ]);
-        for field in [&self.nonce.to_le_bytes()[..], &self.call, &self.deadline.to_le_bytes()] {
-            into.extend_from_slice(field);
-        }
+        let mut bytes = [version; HEAD_BYTES];
+        (bytes[1], bytes[2]) = (flags.iter().fold(0, |bits, &flag| bits << 1 | u8::from(flag)), self.attempt);
+        bytes[3..11].copy_from_slice(&self.nonce.to_le_bytes());
+        bytes[11..17].copy_from_slice(&self.call);
+        bytes[17..].copy_from_slice(&self.deadline.to_le_bytes());
+        into.extend_from_slice(&bytes);
     }
 
     /// Writes `record` with this head in place of its own, and its frames unread.
@@ -222,13 +220,14 @@ impl Record {
         }
         for watched in &self.frames {
             let policy = policy(rules, watched.policy);
-            into.extend_from_slice(&self.numbering.fingerprint(policy).to_le_bytes());
-            let mut flags = u8::from(watched.strict);
+            let [a, b, c, d] = self.numbering.fingerprint(policy).to_le_bytes();
             if is_stable {
-                into.extend_from_slice(&name_key(policy).to_le_bytes());
-                flags |= watched.missed.map_or(0, Missed::flag) | (u8::from(watched.in_preflight) * IN_PREFLIGHT);
+                let [e, f] = name_key(policy).to_le_bytes();
+                let flags = watched.missed.map_or(0, Missed::flag) | (u8::from(watched.in_preflight) * IN_PREFLIGHT);
+                into.extend_from_slice(&[a, b, c, d, e, f, flags | u8::from(watched.strict), 0, 0]);
+            } else {
+                into.extend_from_slice(&[a, b, c, d, watched.strict.into(), 0, 0]);
             }
-            into.extend_from_slice(&[flags, 0, 0]);
             let start = into.len();
             watched.frame.encode(policy, self.numbering, |bytes| into.extend_from_slice(bytes));
             let length = (into.len() - start) as u16;
