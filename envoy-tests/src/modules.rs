@@ -107,10 +107,7 @@ fn write_with(safepar: &Path, name: &str, source: &str) -> Result<(PathBuf, File
     let workspace = fs::read_to_string(filters.join("Cargo.toml"))?;
     let profile = &workspace[workspace.find("[profile").context("the filters have a profile")?..];
     let model = if source.contains("proxy_wasm") { "own-filter" } else { "quorum" };
-    let mut package = fs::read_to_string(filters.join(model).join("Cargo.toml"))?.replace(model, name);
-    if source.contains("#[global_allocator]") {
-        package = package.replace("runtime\" }", "runtime\", default-features = false, features = [\"proxy-wasm\"] }");
-    }
+    let package = fs::read_to_string(filters.join(model).join("Cargo.toml"))?.replace(model, name);
     let manifest = format!("{}\n[workspace]\n{profile}", package.replace("../..", &safepar.to_string_lossy()));
     for (path, text) in [("Cargo.toml", manifest.as_str()), ("src/lib.rs", source)] {
         if fs::read_to_string(folder.join(path)).ok().as_deref() != Some(text) {

@@ -20,17 +20,18 @@ fn check(headers: Headers) {
     assert!(request.state.value().is_none_or(|text| RequestState::open(&keys, text, &mut Vec::new()).is_none()));
     assert!(reply.state.value().is_none_or(|text| ResponseState::open(&keys, [0; 6], text, &mut Vec::new()).is_none()));
 
-    for carrier in &CARRIERS {
+    for (carrier, field) in CARRIERS.iter().zip(request.carriers) {
+        assert!(field.only_member(MEMBER).is_none_or(|text| carrier.find(headers, MEMBER) == Some(text)));
         if let Some((text, handle)) = carrier.find(headers, MEMBER).and_then(|text| Some((text, Handle::parse(text)?)))
         {
             assert_eq!(&*handle.to_text(), text);
         }
         // The handle always gets in, and what has been repaired needs no more repair.
         let [mut added, mut again] = Default::default();
-        carrier.rewrite(headers, MEMBER, Some(b"H"), &mut added);
+        carrier.rewrite(Some(headers), MEMBER, Some(b"H"), &mut added);
         let map = vec![(carrier.header, &added)];
         assert!(carrier.find(Headers(&map), MEMBER) == Some(b"H") && added.is_ascii() && added.len() <= 8192);
-        carrier.rewrite(Headers(&map), MEMBER, Some(b"H"), &mut again);
+        carrier.rewrite(Some(Headers(&map)), MEMBER, Some(b"H"), &mut again);
         assert_eq!(again, added);
     }
 }

@@ -14,7 +14,6 @@
 mod client;
 pub mod config;
 mod exchange;
-mod lean;
 mod mesh;
 mod play;
 mod process;

@@ -70,6 +70,7 @@ pub fn build(folder: &Path, target: Target, target_dir: Option<&Path>) -> Result
             cargo.args(["--features", "safepar-runtime/native"]).env("CARGO_PROFILE_RELEASE_PANIC", "unwind");
             // The crate's profile is for a small Wasm module, and Cargo has none for each target.
             cargo.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "3");
+            cargo.args(["--config", "profile.release.package.safepar-runtime.opt-level=3"]);
             ".so"
         }
     };
@@ -84,7 +85,6 @@ pub fn build(folder: &Path, target: Target, target_dir: Option<&Path>) -> Result
         .filter_map(|file| file.as_str().filter(|file| file.ends_with(ending)).map(PathBuf::from))
         .collect::<Vec<_>>()[..]
     {
-        [module] if ending == ".wasm" => crate::lean::write(module),
         [module] => Ok(module.clone()),
         [] => bail!(
             "{} builds no module: its Cargo.toml needs `crate-type = [\"cdylib\"]` under `[lib]`",

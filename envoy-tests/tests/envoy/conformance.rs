@@ -73,7 +73,7 @@ async fn the_case_studies_get_their_verdicts_in_both_modes_with_all_cases_in_fli
                     );
                 }
             }
-            assert_eq!(mesh.stat("slots_in_use").await?, 0);
+            pool_empties(&mesh).await?;
         }
     }
     Ok(())

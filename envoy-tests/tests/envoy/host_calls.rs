@@ -22,7 +22,7 @@ async fn host_calls_and_entries_into_the_module_are_as_documented() -> Result<()
         totals(&quorum, "console { auth; auth; auth; run }").await?,
         totals(&quorum, "console { auth; auth; auth; auth; run }").await?,
     );
-    assert_eq!((run, [longer[0] - run[0], longer[1] - run[1]]), ([108, 89], [24, 20]));
+    assert_eq!((run, [longer[0] - run[0], longer[1] - run[1]]), ([101, 89], [22, 20]));
     // Three streams that no policy concerns.
     assert_eq!(totals(&quorum, "other { other }").await?, [3, 21]);
     Ok(())

@@ -35,8 +35,10 @@ use safepar_mesh::{Exchange, HeaderMap, Mesh, Played, Reply, Request, Script, Vi
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
 
+const ASSORTED: &str = include_str!("../../fixtures/assorted.safepar");
+
 fn assorted() -> Result<PathBuf> {
-    safepar_envoy_tests::fixture("assorted", include_str!("../../fixtures/assorted.safepar"))
+    safepar_envoy_tests::fixture("assorted", ASSORTED)
 }
 
 fn everyday() -> Result<PathBuf> {

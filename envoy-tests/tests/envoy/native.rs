@@ -5,8 +5,6 @@ use safepar_envoy_tests::*;
 use safepar_mesh::config::module_filter;
 use safepar_mesh::{Options, Service, tools};
 
-const ASSORTED: &str = include_str!("../../fixtures/assorted.safepar");
-
 #[tokio::test]
 async fn a_mesh_may_mix_both_hosts_in_each_envoy_that_has_dynamic_modules() -> Result<()> {
     let modules = [Host::Wasm.fixture("assorted", ASSORTED)?, Host::Native.fixture("assorted", ASSORTED)?];

@@ -211,8 +211,11 @@ async fn a_policy_that_only_the_caller_has_leaves_a_stream_unchanged() -> Result
 
 #[tokio::test]
 async fn a_marker_that_overflows_another_filters_buffer_ends_only_its_own_stream() -> Result<()> {
+    overflow(services(&assorted()?, "front mid leaf", &enforcing("deny"))).await
+}
+
+pub async fn overflow(mut services: Vec<safepar_mesh::Service>) -> Result<()> {
     const BUFFER_LIMIT: usize = 1 << 20;
-    let mut services = services(&assorted()?, "front mid leaf", &enforcing("deny"));
     services[1].inbound.push(json!({ "name": "buffering", "typed_config": {
         "@type": "type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua",
         "default_source_code": { "inline_string": "function envoy_on_response(stream) stream:body() end" },

@@ -40,8 +40,6 @@ macro_rules! add_filter {
             #[unsafe(link_section = ".init_array")]
             #[used]
             static CONSTRUCTOR: extern "C" fn() = {
-                // SAFETY: no other name starts so. It tells `safepar package` that the module needs all its callbacks.
-                #[unsafe(export_name = ::core::concat!("safepar_own_filter_", $root_id))]
                 extern "C" fn add() {
                     $crate::filter::host::wasm::add_filter($root_id, NEW_ROOT);
                 }

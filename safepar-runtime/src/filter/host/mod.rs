@@ -108,7 +108,10 @@ pub trait Host: SharedData {
     fn forbid(&self, headers: &[(&str, &[u8])]);
     fn reset(&self);
     fn now_millis(&self) -> u64;
-    fn random_seed(&self) -> Option<[u8; 16]>;
+    fn random_seed(&self) -> Option<[u8; 16]> {
+        let mut seed = [0; 16];
+        getrandom::fill(&mut seed).ok().map(|()| seed)
+    }
     fn warn(&self, line: &str);
     fn define_metric(&self, kind: MetricType, name: &str) -> u32;
     fn add_to_counter(&self, counter: u32);

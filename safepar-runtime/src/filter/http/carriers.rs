@@ -36,13 +36,18 @@ impl Carrier {
     /// Writes the user's members as one value, since some libraries read only the first header. After a `handle` come
     /// only those that give no library a reason to drop it. Returns whether the header must be replaced by the value,
     /// or removed if that is empty.
-    pub fn rewrite(&self, headers: Headers, key: &[u8], handle: Option<&[u8]>, value: &mut Vec<u8>) -> bool {
+    pub fn rewrite(&self, headers: Option<Headers>, key: &[u8], handle: Option<&[u8]>, value: &mut Vec<u8>) -> bool {
         value.clear();
         if let Some(handle) = handle {
             [key, b"=", handle].iter().for_each(|part| value.extend_from_slice(part));
         }
+        headers.map_or(handle.is_some(), |headers| self.add_users_members(headers, key, handle.is_some(), value))
+    }
+
+    #[cold]
+    fn add_users_members(&self, headers: Headers, key: &[u8], has_handle: bool, value: &mut Vec<u8>) -> bool {
         let (most_bytes, most_members) = self.limits;
-        let (mut members, mut changed) = (1, handle.is_some());
+        let (mut members, mut changed) = (1, has_handle);
         for member in headers.members(self.header) {
             if is_own(member, key) {
                 changed = true;
@@ -50,7 +55,7 @@ impl Carrier {
             }
             let length = value.len();
             value.extend((length > 0).then_some(b','));
-            if handle.is_none() {
+            if !has_handle {
                 value.extend_from_slice(member);
             } else if members < most_members && (self.grammar)(member, value).is_some() && value.len() <= most_bytes {
                 members += 1;
@@ -72,7 +77,7 @@ mod tests {
         let carrier = &CARRIERS[carrier];
         let pairs: Vec<_> = values.iter().map(|value| (carrier.header, value.as_bytes())).collect();
         let mut value = Vec::new();
-        let changed = carrier.rewrite(Headers(&pairs), KEY, handle.map(str::as_bytes), &mut value);
+        let changed = carrier.rewrite(Some(Headers(&pairs)), KEY, handle.map(str::as_bytes), &mut value);
         (String::from_utf8(value).unwrap(), changed)
     }
 

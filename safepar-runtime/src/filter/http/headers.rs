@@ -5,11 +5,12 @@ use crate::outcome::{Outcome, Response};
 
 /// A header map, however a host keeps it.
 pub trait Fields {
-    fn field(&self, index: usize) -> Option<(&[u8], &[u8])>;
+    /// They are asked for in order. `offset` starts at 0, and is for a map that must know where the last one ended.
+    fn field(&self, index: usize, offset: &mut usize) -> Option<(&[u8], &[u8])>;
 }
 
 impl<Name: AsRef<[u8]>, Value: AsRef<[u8]>> Fields for Vec<(Name, Value)> {
-    fn field(&self, index: usize) -> Option<(&[u8], &[u8])> {
+    fn field(&self, index: usize, _: &mut usize) -> Option<(&[u8], &[u8])> {
         self.get(index).map(|(name, value)| (name.as_ref(), value.as_ref()))
     }
 }
@@ -21,7 +22,8 @@ impl<'a> Headers<'a> {
     pub const NONE: Self = Self(&Vec::<(&str, &str)>::new());
 
     pub fn pairs(self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
-        (0..).map_while(|index| self.0.field(index))
+        let mut offset = 0;
+        (0..).map_while(move |index| self.0.field(index, &mut offset))
     }
 
     pub fn values(self, name: &str) -> impl Iterator<Item = &'a [u8]> {
@@ -35,17 +37,16 @@ impl<'a> Headers<'a> {
     }
 }
 
-/// The state header of a request or a response.
+/// The headers of one name.
 #[derive(Clone, Copy, Default)]
-pub enum StateHeader<'a> {
+pub enum Field<'a> {
     #[default]
     Absent,
     One(&'a [u8]),
-    /// A sidecar never sends two.
     Repeated,
 }
 
-impl<'a> StateHeader<'a> {
+impl<'a> Field<'a> {
     fn add(&mut self, value: &'a [u8]) {
         *self = if self.is_present() { Self::Repeated } else { Self::One(value) };
     }
@@ -57,6 +58,12 @@ impl<'a> StateHeader<'a> {
     pub fn value(self) -> Option<&'a [u8]> {
         if let Self::One(value) = self { Some(value) } else { None }
     }
+
+    /// The value of a list's one member, if that has this key as it is spelt here. Most carriers are no more than that.
+    pub fn only_member(self, key: &[u8]) -> Option<&'a [u8]> {
+        let value = self.value()?.strip_prefix(key)?.strip_prefix(b"=")?;
+        value.iter().all(|byte| !matches!(byte, b',' | b';' | ..=b' ')).then_some(value)
+    }
 }
 
 /// What the filter needs of a request, found in one pass.
@@ -67,11 +74,11 @@ pub struct Request<'a> {
     pub authority: &'a [u8],
     pub request_id: &'a [u8],
     pub trace_id: &'a [u8],
-    pub state: StateHeader<'a>,
+    pub state: Field<'a>,
     /// Envoy's count of its tries, where the route asks for it.
     pub attempt: Option<u8>,
-    /// Which of [`super::carriers::CARRIERS`] are there.
-    pub carriers: [bool; 3],
+    /// Those of [`super::carriers::CARRIERS`].
+    pub carriers: [Field<'a>; 3],
     /// It is a browser's CORS preflight.
     pub is_preflight: bool,
     /// Of all its headers.
@@ -91,9 +98,9 @@ impl<'a> Request<'a> {
                 b":method" => request.method = value,
                 b":path" => request.path = value,
                 b":authority" => request.authority = value,
-                b"baggage" => request.carriers[0] = true,
-                b"x-safepar-context" => request.carriers[1] = true,
-                b"tracestate" => request.carriers[2] = true,
+                b"baggage" => request.carriers[0].add(value),
+                b"x-safepar-context" => request.carriers[1].add(value),
+                b"tracestate" => request.carriers[2].add(value),
                 b"x-request-id" => request.request_id = value,
                 b"traceparent" => request.trace_id = value.get(3..35).unwrap_or_default(),
                 b"x-b3-traceid" if request.trace_id.is_empty() => request.trace_id = value,
@@ -160,7 +167,7 @@ pub const GRPC_UNKNOWN: u8 = 2;
 /// What the filter needs of response headers or trailers, besides the outcome.
 #[derive(Default)]
 pub struct Reply<'a> {
-    pub state: StateHeader<'a>,
+    pub state: Field<'a>,
     pub framing: Framing,
     pub has_length: bool,
 }

@@ -5,5 +5,5 @@ pub mod grpc_web;
 mod headers;
 mod members;
 
-pub use headers::{Fields, Framing, GRPC_UNKNOWN, Headers, Ids, Reply, Request, StateHeader};
+pub use headers::{Fields, Framing, GRPC_UNKNOWN, Headers, Ids, Reply, Request};
 pub use members::is_traceparent;

@@ -11,13 +11,16 @@ use crate::filter::protocol::slots::Random;
 
 /// The first handle in any carrier.
 pub fn find_handle(sidecar: &Sidecar, headers: Headers, request: &Request, report: &mut impl Report) -> Option<Handle> {
-    let present = CARRIERS.iter().zip(request.carriers).filter(|(_, present)| *present);
-    present.filter_map(|(carrier, _)| carrier.find(headers, sidecar.member.as_bytes())).find_map(|text| {
-        Handle::parse(text).or_else(|| {
-            report.event(Event::BadState);
-            None
-        })
-    })
+    let (key, present) =
+        (sidecar.member.as_bytes(), CARRIERS.iter().zip(request.carriers).filter(|(_, field)| field.is_present()));
+    present.filter_map(|(carrier, field)| field.only_member(key).or_else(|| carrier.find(headers, key))).find_map(
+        |text| {
+            Handle::parse(text).or_else(|| {
+                report.event(Event::BadState);
+                None
+            })
+        },
+    )
 }
 
 /// Takes this filter's members out of all carriers, and puts `handle` in the configured ones.
@@ -28,10 +31,11 @@ pub fn rewrite_carriers(
     handle: Option<Handle>,
     value: &mut Vec<u8>,
 ) {
-    let text = handle.map(Handle::to_text);
-    for ((carrier, present), configured) in CARRIERS.iter().zip(request.carriers).zip(sidecar.config.carriers) {
-        let (headers, handle) = (if present { headers } else { Headers::NONE }, text.as_deref().filter(|_| configured));
-        match (carrier.rewrite(headers, sidecar.member.as_bytes(), handle, value), value.is_empty()) {
+    let (key, text) = (sidecar.member.as_bytes(), handle.map(Handle::to_text));
+    for ((carrier, field), configured) in CARRIERS.iter().zip(request.carriers).zip(sidecar.config.carriers) {
+        let (is_all_ours, handle) = (field.only_member(key).is_some(), text.as_deref().filter(|_| configured));
+        let users = (field.is_present() && !is_all_ours).then_some(headers);
+        match (carrier.rewrite(users, key, handle, value) || is_all_ours, value.is_empty()) {
             (true, true) => host.remove_header(HeaderMap::Request, carrier.header),
             (true, false) => host.set_header(HeaderMap::Request, carrier.header, value),
             (false, _) => {}

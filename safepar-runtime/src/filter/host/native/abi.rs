@@ -1,6 +1,7 @@
 //! Envoy's ABI for dynamic modules, as far as Envoy 1.38, 1.39 and 1.40 have it in common: all the native `unsafe`.
 //!
-//! It follows `source/extensions/dynamic_modules/abi/abi.h`. A module that names a callback which Envoy lacks does not
+//! It follows `source/extensions/dynamic_modules/abi/abi.h`, in which all this is the same from before 1.38 to after 1.40.
+//! A module that names a callback which Envoy lacks does not
 //! load, so the one newer callback is looked up by name.
 
 use super::store::Cells;
@@ -174,7 +175,7 @@ impl Pointers {
 pub struct Borrowed<'a>(RefMut<'a, Pointers>);
 
 impl Fields for Borrowed<'_> {
-    fn field(&self, index: usize) -> Option<(&[u8], &[u8])> {
+    fn field(&self, index: usize, _: &mut usize) -> Option<(&[u8], &[u8])> {
         self.0.0.as_chunks().0.get(index).map(|[name, value]| (name.bytes(), value.bytes()))
     }
 }

@@ -83,9 +83,9 @@ enum Map<'a> {
 }
 
 impl Fields for Map<'_> {
-    fn field(&self, index: usize) -> Option<(&[u8], &[u8])> {
+    fn field(&self, index: usize, offset: &mut usize) -> Option<(&[u8], &[u8])> {
         match self {
-            Self::Envoys(headers) => headers.field(index),
+            Self::Envoys(headers) => headers.field(index, offset),
             Self::Refusal => (index == 0).then_some((b":status", b"403")),
         }
     }
@@ -192,11 +192,6 @@ impl Host for Envoy<'_> {
 
     fn now_millis(&self) -> u64 {
         millis(SystemTime::now())
-    }
-
-    fn random_seed(&self) -> Option<[u8; 16]> {
-        let mut seed = [0; 16];
-        getrandom::fill(&mut seed).ok().map(|()| seed)
     }
 
     fn warn(&self, line: &str) {

@@ -1,22 +1,37 @@
 //! The host's calls, through the SDK. It panics on a status that it does not expect, so each is made only in an event
-//! in which Envoy has what it asks for, and on text that is not UTF-8, so only its `_bytes` calls are used.
+//! in which Envoy has what it asks for, and on text that is not UTF-8, so none of its `String` calls is used.
 
 use super::gaps;
 use super::pool::serving;
 use crate::filter::host::versioned::{self, Versioned};
 use crate::filter::host::{HeaderMap, Host, MetricType, Property, SharedData, Table, millis};
-use crate::filter::http::Fields;
+use crate::filter::http::{Fields, Headers};
+use core::cell::Cell;
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{self, BufferType, LogLevel, MapType};
 
 pub struct Envoy {
     /// The prefix of its shared data.
     id: String,
+    /// A gauge, and how far it is above its true value. It falls only at a tick, which spares most calls for it.
+    surplus: Cell<(u32, i64)>,
 }
 
 impl Envoy {
     pub fn new(id: String) -> Self {
-        Self { id }
+        Self { id, surplus: Cell::default() }
+    }
+
+    pub fn settle_gauge(&self) {
+        if let (gauge, surplus @ 1..) = self.surplus.take() {
+            hostcalls::increment_metric(gauge, -surplus).ok();
+        }
+    }
+}
+
+impl Drop for Envoy {
+    fn drop(&mut self) {
+        self.settle_gauge();
     }
 }
 
@@ -60,7 +75,7 @@ impl SharedData for Envoy {
 
 impl Host for Envoy {
     fn headers(&self, map: HeaderMap) -> impl Fields {
-        serving(true, || hostcalls::get_map_bytes(map_type(map))).unwrap_or_default()
+        serving(true, || gaps::header_map(map_type(map)))
     }
 
     fn set_header(&self, map: HeaderMap, name: &str, value: &[u8]) {
@@ -104,8 +119,9 @@ impl Host for Envoy {
             return into.extend_from_slice(&value);
         }
         // A list is a map whose keys are its entries.
-        let fields = gaps::pairs(&value).flat_map(|(entry, _)| gaps::pairs(entry));
-        fields.filter(|(name, _)| *name == b"host").for_each(|(_, host)| into.extend(host.iter().chain(b" ")));
+        for (entry, _) in Headers(&gaps::Pairs(value)).pairs() {
+            Headers(&gaps::Pairs(entry)).values("host").for_each(|host| into.extend(host.iter().chain(b" ")));
+        }
     }
 
     fn forbid(&self, headers: &[(&str, &[u8])]) {
@@ -118,11 +134,6 @@ impl Host for Envoy {
 
     fn now_millis(&self) -> u64 {
         hostcalls::get_current_time().map_or(0, millis)
-    }
-
-    fn random_seed(&self) -> Option<[u8; 16]> {
-        let mut seed = [0; 16];
-        getrandom::fill(&mut seed).ok().map(|()| seed)
     }
 
     fn warn(&self, line: &str) {
@@ -139,7 +150,14 @@ impl Host for Envoy {
     }
 
     fn add_to_gauge(&self, gauge: u32, amount: i64) {
-        hostcalls::increment_metric(gauge, amount).ok();
+        if self.surplus.get().0 != gauge {
+            self.settle_gauge();
+        }
+        let surplus = self.surplus.get().1 - amount;
+        self.surplus.set((gauge, surplus.max(0)));
+        if surplus < 0 {
+            hostcalls::increment_metric(gauge, -surplus).ok();
+        }
     }
 
     fn set_gauge(&self, gauge: u32, value: u64) {

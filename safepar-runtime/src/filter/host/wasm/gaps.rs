@@ -2,12 +2,15 @@
 
 use super::pool::serving;
 use crate::bytes::Reader;
+use crate::filter::http::Fields;
 use crate::filter::{REFUSAL, REFUSAL_DETAILS};
 use core::cell::{Cell, RefCell};
+use proxy_wasm::types::{MapType, Status};
 
-// SAFETY: this is the ABI's signature.
+// SAFETY: these are the ABI's signatures.
 #[cfg_attr(target_arch = "wasm32", link(wasm_import_module = "env"))]
 unsafe extern "C" {
+    fn proxy_get_header_map_pairs(map: MapType, bytes: *mut *mut u8, size: *mut usize) -> Status;
     fn proxy_send_local_response(
         status: u32,
         details: *const u8,
@@ -44,17 +47,29 @@ pub fn forbid(headers: &[(&str, &[u8])]) {
     };
 }
 
-/// A property that is a map: a count, the lengths, then zero-terminated keys and values.
-pub fn pairs(map: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
-    let mut text = Reader(map);
-    let lengths = text.u32().and_then(|count| text.take((count as usize).checked_mul(8)?));
-    let mut lengths = Reader(lengths.unwrap_or_default());
-    core::iter::from_fn(move || {
-        let mut field = || {
-            let field = text.take(lengths.u32()? as usize)?;
-            text.u8().map(|_| field)
-        };
-        Some((field()?, field()?))
+/// A map as Envoy writes it: a count, the lengths, then zero-terminated keys and values.
+pub struct Pairs<Bytes>(pub Bytes);
+
+impl<Bytes: AsRef<[u8]>> Fields for Pairs<Bytes> {
+    fn field(&self, index: usize, offset: &mut usize) -> Option<(&[u8], &[u8])> {
+        let mut text = Reader(self.0.as_ref());
+        let count = text.u32()? as usize;
+        let mut lengths = Reader(text.take(count.checked_mul(8)?)?.get(8 * index..)?);
+        let (key, value) = (lengths.u32()? as usize, lengths.u32()? as usize);
+        text.take(*offset)?;
+        let (key, _, value) = (text.take(key)?, text.u8()?, text.take(value)?);
+        *offset += key.len() + value.len() + 2;
+        Some((key, value))
+    }
+}
+
+/// The SDK's `get_map_bytes` copies each name and value into a block of its own, for a fiftieth of a sidecar's CPU.
+pub fn header_map(map: MapType) -> Pairs<Vec<u8>> {
+    let (mut bytes, mut size) = (core::ptr::null_mut(), 0);
+    // SAFETY: the host writes only these two variables. It has had the SDK make the block, as a `Vec` of this size.
+    Pairs(unsafe {
+        proxy_get_header_map_pairs(map, &mut bytes, &mut size);
+        if bytes.is_null() { Vec::new() } else { Vec::from_raw_parts(bytes, size, size) }
     })
 }
 
@@ -69,20 +84,43 @@ thread_local! {
     static DEFERRED: RefCell<Vec<u32>> = const { RefCell::new(Vec::new()) };
 }
 
-// SAFETY: the SDK defines it so.
+// SAFETY: the first three are the SDK's callbacks, under the names that `build.rs` has the linker give them. It writes the last.
 unsafe extern "C" {
-    safe fn proxy_on_delete(context: u32);
+    safe fn __real_proxy_on_done(context: u32) -> bool;
+    safe fn __real_proxy_on_log(context: u32);
+    safe fn __real_proxy_on_delete(context: u32);
+    safe fn safepar_exports_log(context: u32);
 }
 
-/// The `safepar` command exports this in place of the SDK's, which panics if a stream ends inside one of its own events.
-// SAFETY: no other name starts so.
+// The SDK panics if a stream ends inside one of its own events. Such a stream is deleted at the next tick, and its other
+// filters are told nothing more of it.
+// SAFETY, for their names: `build.rs` asks for them, and nothing else defines them.
+
+#[unsafe(no_mangle)]
+extern "C" fn safepar_on_done(context: u32) -> bool {
+    IS_DEFERRING.get() || __real_proxy_on_done(context)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn safepar_on_log(context: u32) {
+    if !IS_DEFERRING.get() {
+        __real_proxy_on_log(context);
+    }
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn safepar_on_delete(context: u32) {
     if IS_DEFERRING.get() {
         DEFERRED.with_borrow_mut(|deferred| deferred.push(context))
     } else {
-        proxy_on_delete(context)
+        __real_proxy_on_delete(context)
     }
+}
+
+/// A module that has this inlined exports the callbacks which SafePar itself has no use for.
+#[inline]
+pub fn export_all_callbacks() {
+    core::hint::black_box(safepar_exports_log as extern "C" fn(u32));
 }
 
 /// For a host call in which Envoy may end the stream.
@@ -93,7 +131,7 @@ pub fn deferring_deletes(call: impl FnOnce()) {
 }
 
 pub fn delete_deferred() {
-    DEFERRED.take().into_iter().for_each(|context| proxy_on_delete(context));
+    DEFERRED.take().into_iter().for_each(|context| __real_proxy_on_delete(context));
 }
 
 /// As the SDK's `main!` does. Unless the module calls them itself, the linker wraps every export in a call of them.

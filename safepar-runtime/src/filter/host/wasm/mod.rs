@@ -38,7 +38,9 @@ pub fn initialize(name: &'static str, rules: &'static Rules) {
 }
 
 /// Called by the constructor that `add_filter!` defines.
+#[inline]
 pub fn add_filter(root_id: &'static str, new_root: NewRootContext) {
+    gaps::export_all_callbacks();
     OTHERS.with_borrow_mut(|others| others.push((root_id, new_root)));
 }
 
@@ -98,6 +100,7 @@ impl RootContext for Root {
         gaps::delete_deferred();
         let Some(plugin) = self.0.get() else { return };
         let still_held = plugin.with(|filter, envoy| {
+            envoy.settle_gauge();
             filter.report_memory(envoy, envoy::memory_bytes());
             let mut still_held = 0;
             while let Some(stream) = filter.held(still_held) {
