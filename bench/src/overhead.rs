@@ -43,8 +43,7 @@ pub fn ratios(rounds: &[Round], base: &[Round]) -> Spread {
 
 /// `builds` are modules of the quorum filter, to compare with the floor in place of all the others.
 pub async fn run(quick: bool, builds: &[PathBuf]) -> Result<()> {
-    let (generations, rounds, requests) =
-        if quick { (1, 1, 10) } else { (if builds.is_empty() { 6 } else { 2 }, 20, 60) };
+    let (generations, rounds, requests) = if quick { (1, 1, 10) } else { (6, 20, 60) };
     let floor = Host::Wasm.build(&repository().join("bench/floor"))?;
     let (quorum, sixteen, other) = (
         Host::Wasm.filter("quorum")?,
