@@ -121,6 +121,11 @@ impl Filter {
         }
     }
 
+    /// Unless this holds after one of a stream's events, no later event of that stream matters.
+    pub fn follows(&mut self, stream: StreamId) -> bool {
+        self.requests.get(stream).is_some() || self.calls.get(stream).is_some() || self.held.find(stream).is_some()
+    }
+
     /// Drops what is kept of a stream, without a look at it. Its slot gives way after its deadline.
     pub fn forget(&mut self, stream: StreamId) {
         self.held.remove(stream);

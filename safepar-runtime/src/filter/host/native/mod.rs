@@ -129,6 +129,9 @@ impl Worker {
     /// Returns the hook's status.
     fn on(&self, mut stream: Stream, hook: Hook) -> u32 {
         let mut state = self.state();
+        if !state.has_business_with(&stream, hook) {
+            return CONTINUE;
+        }
         let next = catch_unwind(AssertUnwindSafe(|| state.on(&stream, hook)))
             .unwrap_or_else(|_| state.on_panic(&stream, hook));
         if next == Next::Forbid {
@@ -196,6 +199,13 @@ fn is_grpc(stream: &Stream, pointers: &RefCell<Pointers>) -> bool {
 impl State {
     fn stopped_at(&self, stream: &Stream) -> Option<Hook> {
         self.stopped.iter().find(|(id, _)| *id == stream.id()).map(|(_, hook)| *hook)
+    }
+
+    fn has_business_with(&mut self, stream: &Stream, hook: Hook) -> bool {
+        matches!(hook, Hook::Request | Hook::Wake)
+            || self.filter.follows(stream.id())
+            || self.stopped_at(stream).is_some()
+            || self.local_reply.0 == stream.id()
     }
 
     fn on(&mut self, stream: &Stream, hook: Hook) -> Next {

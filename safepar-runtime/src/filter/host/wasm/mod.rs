@@ -58,6 +58,8 @@ struct Root(Rc<OnceCell<Plugin>>);
 struct Stream {
     plugin: Rc<OnceCell<Plugin>>,
     id: StreamId,
+    /// Most events come after this has turned false, and then touch none of the filter's memory.
+    is_followed: bool,
 }
 
 impl Plugin {
@@ -124,15 +126,19 @@ impl RootContext for Root {
     fn create_http_context(&self, context: u32) -> Option<Box<dyn HttpContext>> {
         // The SDK files the box away once this has returned, so the pool serves on until the stream's first event.
         pool::serve(true);
-        Some(Box::new(Stream { plugin: self.0.clone(), id: context as StreamId }))
+        Some(Box::new(Stream { plugin: self.0.clone(), id: context as StreamId, is_followed: true }))
     }
 }
 
 impl Stream {
-    fn on(&self, event: impl FnOnce(&mut Filter, &Envoy) -> Flow) -> Action {
+    #[inline(always)]
+    fn on(&mut self, event: impl FnOnce(&mut Filter, &Envoy, StreamId) -> Flow) -> Action {
+        let Some(plugin) = self.is_followed.then(|| self.plugin.get()).flatten() else { return Action::Continue };
         pool::serve(false);
-        let Some(plugin) = self.plugin.get() else { return Action::Continue };
-        match plugin.with(event) {
+        let handled = plugin.with(|filter, envoy| Some((event(filter, envoy, self.id), filter.follows(self.id))));
+        let flow;
+        (flow, self.is_followed) = handled.unwrap_or((Flow::Continue, true));
+        match flow {
             Flow::Continue => Action::Continue,
             Flow::Stop => Action::Pause,
             Flow::Hold => {
@@ -147,26 +153,26 @@ impl Context for Stream {}
 
 impl HttpContext for Stream {
     fn on_http_request_headers(&mut self, _: usize, _: bool) -> Action {
-        self.on(|filter, envoy| filter.on_request(envoy, self.id))
+        self.on(|filter, envoy, id| filter.on_request(envoy, id))
     }
 
     fn on_http_response_headers(&mut self, _: usize, is_last: bool) -> Action {
-        self.on(|filter, envoy| filter.on_response_headers(envoy, self.id, is_last))
+        self.on(|filter, envoy, id| filter.on_response_headers(envoy, id, is_last))
     }
 
     fn on_http_response_body(&mut self, size: usize, is_last: bool) -> Action {
-        self.on(|filter, envoy| filter.on_response_body(envoy, self.id, || size, is_last))
+        self.on(|filter, envoy, id| filter.on_response_body(envoy, id, || size, is_last))
     }
 
     fn on_http_response_trailers(&mut self, _: usize) -> Action {
-        self.on(|filter, envoy| filter.on_response_trailers(envoy, self.id))
+        self.on(|filter, envoy, id| filter.on_response_trailers(envoy, id))
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        self.on(|filter, envoy| {
-            filter.on_delete(envoy, self.id);
+        self.on(|filter, envoy, id| {
+            filter.on_delete(envoy, id);
             Flow::Continue
         });
     }
