@@ -37,6 +37,8 @@ fn main() -> std::io::Result<()> {
     if variable("CARGO_CFG_TARGET_ARCH") != "wasm32" || variable("CARGO_FEATURE_PROXY_WASM").is_empty() {
         return Ok(());
     }
+    // What this writes has absolute paths in it, so it must run again if the folder moves.
+    println!("cargo::rerun-if-changed={}", std::env::current_exe()?.display());
     let [needed, optional, file] = ["needed.o", "optional.o", "arguments"].map(|name| variable("OUT_DIR") + "/" + name);
     std::fs::write(&needed, exporting(&NEEDED, &[&NEEDED[..], &FOR_OTHER_FILTERS].concat()))?;
     std::fs::write(&optional, exporting(&FOR_OTHER_FILTERS, &[]))?;

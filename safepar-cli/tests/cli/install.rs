@@ -68,6 +68,13 @@ fn the_getting_started_page_leads_from_install_to_a_refused_call() {
 }
 
 #[test]
+fn a_built_crate_still_builds_once_its_folder_has_moved() {
+    let line = "unset CARGO_TARGET_DIR; safepar new first; safepar package first; mv first second
+        echo '// A change.' >> second/src/lib.rs; safepar package second";
+    with_tools().run(line).succeeded();
+}
+
+#[test]
 fn the_command_installs_from_packages_and_makes_crates_that_build() {
     let folder = with_tools();
     let crates = ["runtime", "compiler", "macros", "traces", "mesh", "cli"].map(|name| format!("safepar-{name}"));
