@@ -11,10 +11,10 @@ use std::time::Instant;
 /// Each call starts and returns, and then the body is answered.
 fn judge(policy: &Policy, calls: &[ApiId]) -> Option<Ending> {
     let answer = black_box(Response::new(Some(200), None).answer(&[]));
-    let mut frame = Frame::new(policy.start_run(ApiId(0))?.ok()?.entry);
+    let mut frame = Frame::new(policy.start_run(ApiId(0), &(), Default::default())?.ok()?.entry);
     for &api in calls {
-        let Step::Watch(watch) = frame.call(policy, api) else { return None };
-        frame.returned(policy, (watch.entry, watch.ticket), Ending::Matched, answer);
+        let Step::Watch(watch) = frame.call(policy, api, &(), None) else { return None };
+        frame.returned(policy, (watch.entry, watch.ticket), Ending::Matched, answer, None);
     }
     Some(frame.answer(policy, answer).0)
 }

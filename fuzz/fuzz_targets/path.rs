@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use safepar_runtime::request::ServiceName;
+use safepar_runtime::request::{ServiceName, Target};
 use safepar_runtime::tables::Rules;
 use std::sync::LazyLock;
 
@@ -12,7 +12,10 @@ static RULES: LazyLock<&Rules> = LazyLock::new(|| safepar_compiler::compile_text
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let (host, path) = bytes.split_at(bytes.iter().position(|&byte| byte == b'/').unwrap_or(0));
     let classify = |host: &[u8], path: &[u8]| {
-        RULES.classify(&ServiceName::parse(ServiceName::host_of_cluster(host).unwrap_or(host), None), b"GET", path)
+        RULES.classify(
+            &ServiceName::parse(ServiceName::host_of_cluster(host).unwrap_or(host), None),
+            Target::new(b"GET", path),
+        )
     };
     let api = classify(host, path);
     assert_eq!(api, classify(host, &[b"//./", path, b"?a=/b"].concat()));

@@ -7,7 +7,7 @@ use base64::prelude::*;
 use clap::ValueEnum;
 use safepar_compiler::diagnostic::nearest;
 use safepar_mesh::config::{is_native, module_filter};
-use safepar_runtime::tables::{Api, Rules};
+use safepar_runtime::tables::Rules;
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
 use std::io::Write;
@@ -155,8 +155,9 @@ fn with_direction(configuration: &Value, direction: &str) -> Value {
 }
 
 fn warn_of_bare_names(rules: &Rules) {
-    let is_bare = |api: &&Api| api.namespace.is_none() && !api.external && !api.service.contains('.');
-    let services: BTreeSet<_> = rules.apis.iter().filter(is_bare).map(|api| api.service).collect();
+    let inside = rules.apis.iter().filter(|api| !api.external).flat_map(|api| api.services);
+    let bare = inside.filter(|service| service.namespace.is_none() && !service.name.contains('.'));
+    let services: BTreeSet<_> = bare.map(|service| service.name).collect();
     if let Some(first) = services.first() {
         note(format_args!(
             "{}: this plugin is for the whole mesh, where a name without a namespace is that service in every \
@@ -211,7 +212,7 @@ pub fn run(target: &Target, out: &mut dyn Write) -> Result<()> {
             }
         }
         Target::Envoy { service, module, native, .. } => {
-            let root = filter.program.rules.apis.iter().find(|api| api.root_of != 0).map(|api| api.service);
+            let root = filter.program.rules.apis.iter().find(|api| api.root_of != 0).map(|api| api.services[0].name);
             let service = match &service[..] {
                 [] => json!(root.context("say which service this Envoy is in front of, with `--service`")?),
                 [only] => json!(only),

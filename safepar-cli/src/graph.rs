@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use safepar_compiler::graph::{Label, Size, transitions};
-use safepar_runtime::tables::{Policy, Rules};
+use safepar_runtime::tables::{Check, Policy, Rules, Test, Ties};
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -31,22 +31,44 @@ struct Drawing {
     edges: Vec<(usize, usize, String, bool)>,
 }
 
+/// As the policy has them, but with nothing that a drawing's syntax could take for its own.
+fn values(ties: &Ties) -> String {
+    let text = |&Check { value, test, text }: &Check| match test {
+        Test::Counts => None,
+        Test::IsConstant => {
+            let is_plain = |letter: char| letter.is_alphanumeric() || " -_./:@".contains(letter);
+            Some(format!("{}: '{}'", value.name, text.replace(|letter| !is_plain(letter), "?")))
+        }
+        _ if text == value.name => Some(text.to_owned()),
+        _ => Some(format!("{}: {text}", value.name)),
+    };
+    let values: Vec<_> = ties.checks.iter().filter_map(text).collect();
+    if values.is_empty() { String::new() } else { format!("({})", values.join(", ")) }
+}
+
 fn drawing(rules: &Rules, policy: &Policy) -> Drawing {
     let text = |label| match label {
-        Label::Call(api, site) => format!("call {}, push {}", rules.api(api).map_or("_", |api| api.name), site.0),
+        Label::Call(api, site, ties) => {
+            let values = ties.map(|ties| values(&policy.ties[ties.index()])).unwrap_or_default();
+            format!("call {}{values}, push {}", rules.api(api).map_or("_", |api| api.name), site.0)
+        }
         Label::Return(site, None) => format!("return, pop {}", site.0),
         Label::Return(site, Some(outcome)) => {
             format!("return {}, pop {}", rules.outcomes[outcome.index()].name, site.0)
         }
         Label::Fork => "fork".to_owned(),
         Label::Join(block) => {
-            let arms = policy.block(block).arms.iter().enumerate().map(|(index, arm)| match arm.max {
-                None => format!("arm {index} >= {}", arm.min),
-                Some(max) if max == arm.min => format!("arm {index} == {max}"),
-                Some(max) => format!("arm {index} in {}..={max}", arm.min),
+            let arms = policy.block(block).arms.iter().enumerate().map(|(index, arm)| {
+                let by = arm.by.map(|by| format!(" by {by}")).unwrap_or_default();
+                match arm.max {
+                    None => format!("arm {index} >= {}{by}", arm.min),
+                    Some(max) if max == arm.min => format!("arm {index} == {max}{by}"),
+                    Some(max) => format!("arm {index} in {}..={max}{by}", arm.min),
+                }
             });
             format!(
-                "join {}",
+                "join {}{}",
+                if policy.firsts.contains(&block) { "first " } else { "" },
                 arms.chain(policy.block(block).open.then(|| "..".to_owned())).collect::<Vec<_>>().join(", ")
             )
         }

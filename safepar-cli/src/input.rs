@@ -82,19 +82,20 @@ pub fn explain_no_run(rules: &Rules, loaded: &Loaded) -> String {
     held.extend((services.len() > SHOWN).then(|| format!("and {} more", services.len() - SHOWN)));
     let mut lines = vec![format!("No run was found. The traces hold these services: {}.", held.join(", "))];
     let names: Vec<_> = services.iter().map(|(name, _)| ServiceName::parse(name.as_bytes(), None)).collect();
-    for api in rules.apis.iter().filter(|api| api.root_of != 0 || api.protection.is_some()) {
+    let apis = rules.apis.iter().filter(|api| api.root_of != 0 || api.protection.is_some());
+    for (api, service) in apis.flat_map(|api| api.services.iter().map(move |service| (api, service.name))) {
         let names = names.iter().map(ServiceName::name).filter(|name| !name.is_empty());
-        let close = nearest(api.service, names.clone())
-            .or_else(|| names.clone().find(|name| name.contains(api.service) || api.service.contains(name)));
+        let close = nearest(service, names.clone())
+            .or_else(|| names.clone().find(|name| name.contains(service) || service.contains(name)));
         lines.push(match close {
-            Some(name) if name == api.service => format!(
-                "`{name}` is there, but no call of it fits the namespace, method, path or span of `{}`.",
+            Some(name) if name == service => format!(
+                "`{name}` is there, but no call of it fits the namespace, method, path, conditions or span of `{}`.",
                 api.name
             ),
             Some(name) => {
-                format!("`{}` is the service `{}`: did you mean `{}`?", api.name, api.service, printable(name))
+                format!("`{}` is the service `{}`: did you mean `{}`?", api.name, service, printable(name))
             }
-            None => format!("`{}` is the service `{}`, and no name is close to that.", api.name, api.service),
+            None => format!("`{}` is the service `{}`, and no name is close to that.", api.name, service),
         });
     }
     lines.join("\n")

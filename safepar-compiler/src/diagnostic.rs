@@ -122,3 +122,25 @@ impl Diagnostics {
         self.0
     }
 }
+
+/// The names of the warnings.
+pub(crate) mod lint {
+    macro_rules! lints {
+        ($($constant:ident = $name:literal,)*) => {
+            $(pub const $constant: &str = $name;)*
+            pub const ALL: [&str; [$($name),*].len()] = [$($name),*];
+        };
+    }
+
+    lints! {
+        UNUSED = "unused",
+        EVADABLE_BOUND = "evadable_bound",
+        EVADABLE_STEP = "evadable_step",
+        SHADOWED = "shadowed",
+        NEVER_VOUCHED = "never_vouched",
+        COMPETING_WILDCARDS = "competing_wildcards",
+        INTERLEAVING = "interleaving",
+        HIDDEN_CALLS = "hidden_calls",
+        TRACES_ONLY = "traces_only",
+    }
+}

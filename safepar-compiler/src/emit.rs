@@ -77,13 +77,16 @@ pub fn filter(rules: &Rules) -> TokenStream {
             ("calls", map(&policy.calls)),
             ("sites", rust(&policy.sites)),
             ("blocks", rust(&policy.blocks)),
+            ("firsts", rust(&policy.firsts)),
+            ("ties", rust(&policy.ties)),
         ];
         format!("Policy {{ {} }},", fields.map(|(name, value)| format!("{name}: {value},")).concat())
     });
     let tables = format!(
-        "Rules {{ apis: {}, services: {}, outcomes: {}, policies: &[{}], protections: {}, ignore_unnamed: {}, protects_external: {} }}",
+        "Rules {{ apis: {}, services: {}, wildcards: {}, outcomes: {}, policies: &[{}], protections: {}, ignore_unnamed: {}, protects_external: {} }}",
         rust(&rules.apis),
         map(&rules.services),
+        rust(&rules.wildcards),
         rust(&rules.outcomes),
         policies.collect::<String>(),
         rust(&rules.protections),
@@ -92,14 +95,18 @@ pub fn filter(rules: &Rules) -> TokenStream {
     );
     let tables: TokenStream =
         tables.parse().unwrap_or_else(|_| quote!(::core::compile_error!("safepar: the tables are not valid Rust")));
+    let has_extras = rules.apis.iter().any(|api| !api.conditions.is_empty())
+        || rules.policies.iter().any(|policy| policy.has_values() || !policy.firsts.is_empty());
     quote! {
         // Its name is the message for a second use in one module.
         #[allow(dead_code)]
         const A_CRATE_CAN_HAVE_ONLY_ONE_SAFEPAR: () = {
             #[allow(unused_imports)]
-            use ::safepar_runtime::{numbering::*, outcome::Outcome, phf, request::PathPattern, tables::Route::*, tables::*};
+            use ::safepar_runtime::{outcome::Outcome, phf, tables::{*, Route::*, Test::*}};
+            #[allow(unused_imports)]
+            use ::safepar_runtime::request::{Condition, Parameter::*, PathPattern, Segment::*, Service, Source::*, Value};
             static RULES: Rules = #tables;
-            ::safepar_runtime::export_filter!(RULES);
+            ::safepar_runtime::export_filter!(RULES, #has_extras);
         };
     }
 }

@@ -1,11 +1,11 @@
 //! The SP-VPA's own transitions as a list, for drawing and counting them.
 
-use safepar_runtime::tables::{ApiId, BlockId, OutcomeId, Policy, Route, SiteId, StateId, split_call_key};
+use safepar_runtime::tables::{ApiId, BlockId, OutcomeId, Policy, Route, SiteId, StateId, TiesId, split_call_key};
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Label {
-    Call(ApiId, SiteId),
+    Call(ApiId, SiteId, Option<TiesId>),
     Return(SiteId, Option<OutcomeId>),
     Fork,
     /// As in the paper, a join leaves from the state of its fork.
@@ -19,7 +19,7 @@ pub fn transitions(policy: &Policy) -> BTreeSet<(StateId, Label, StateId)> {
     let (mut successors, mut sites) = (vec![Vec::new(); policy.states.len()], BTreeMap::<_, BTreeSet<_>>::new());
     for (key, edge) in policy.calls.entries().filter(|(_, edge)| edge.route == Route::Direct) {
         let (state, api) = split_call_key(*key);
-        transitions.insert((state, Label::Call(api, edge.site), edge.entry));
+        transitions.insert((state, Label::Call(api, edge.site, edge.ties), edge.entry));
         successors[state.index()].extend(policy.cases(edge.site).iter().map(|case| case.next));
         sites.entry(edge.entry).or_default().insert(edge.site);
     }

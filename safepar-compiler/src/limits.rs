@@ -8,6 +8,8 @@ pub const NESTING: usize = 256;
 pub const SIZE: u64 = 20_000;
 pub const APIS: usize = 4096;
 pub const COUNT: u32 = 1_000_000;
+/// The count of an arm that keeps values.
+pub const VALUED_COUNT: u32 = 16;
 /// States of one policy, before minimisation.
 pub const STATES: usize = 40_000;
 /// Entries in the call table of one policy, before minimisation.

@@ -9,8 +9,7 @@ use hyper::body::{Bytes, Incoming};
 use hyper::{HeaderMap, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
-use safepar_runtime::request::ServiceName;
-use safepar_runtime::tables::{ApiId, Rules};
+use safepar_compiler::execution;
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -50,26 +49,16 @@ impl Request {
         }
     }
 
-    /// A request that is a call of an API, and as far as may be of no special case of it.
-    pub fn for_api(rules: &Rules, id: ApiId) -> Self {
-        let Some(api) = rules.api(id) else { return Self::to("unnamed") };
-        let service = api.namespace.map_or(api.service.to_owned(), |namespace| format!("{}.{namespace}", api.service));
-        let methods = api.method.map_or(vec!["GET", "POST", "OPTIONS"], |method| vec![method]);
-        let segments: Vec<_> =
-            api.path.iter().flat_map(|path| path.segments).map(|segment| segment.unwrap_or("example")).collect();
-        let paths = (0..4).map(|more| format!("/{}", [&segments[..], &vec!["example"; more]].concat().join("/")));
-        let mut requests: Vec<_> =
-            paths.flat_map(|path| methods.iter().map(move |method| (method.to_string(), path.clone()))).collect();
-        let name = ServiceName::parse(service.as_bytes(), None);
-        let best =
-            requests.iter().position(|(method, path)| rules.classify(&name, method.as_bytes(), path.as_bytes()) == id);
-        let (method, path) = requests.swap_remove(best.unwrap_or(0));
-        Self { method, path, ..Self::to(&service) }
-    }
-
     pub fn header(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
         self.headers.push((name.to_owned(), value.as_ref().to_vec()));
         self
+    }
+}
+
+impl From<execution::Request> for Request {
+    fn from(request: execution::Request) -> Self {
+        let headers = request.headers.into_iter().map(|(name, value)| (name.to_owned(), value)).collect();
+        Self { method: request.method.to_owned(), path: request.path, headers, ..Self::to(&request.host) }
     }
 }
 

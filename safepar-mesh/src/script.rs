@@ -34,7 +34,7 @@ impl Script {
     }
 
     /// Reads a notation for tests: `a { b; c | d * 3 -> 500 }` is a call of `a` that calls `b`, and then `c` and three
-    /// times `d` together. A call may also end `-> abort`.
+    /// times `d` together. A call may also end `-> abort`, and have a path and headers, as in `a/rows?id=7@x-who=ann`.
     ///
     /// # Panics
     /// On other text.
@@ -63,7 +63,7 @@ impl Script {
     }
 
     fn call(&mut self, words: &mut &[&str], parent: Option<usize>, start: i64) -> i64 {
-        let id = self.add(parent, Request::to(next(words)), 200, start, start);
+        let id = self.add(parent, request(next(words)), 200, start, start);
         let mut time = start;
         if eat(words, "{") {
             time = self.sequence(words, Some(id), start);
@@ -98,6 +98,16 @@ impl Script {
     pub fn services(&self) -> std::collections::BTreeSet<&str> {
         self.calls.iter().map(|call| call.request.service.as_str()).collect()
     }
+}
+
+fn request(word: &str) -> Request {
+    let mut parts = word.split('@');
+    let target = parts.next().unwrap_or_default();
+    let (service, path) = target.find('/').map_or((target, "/"), |at| target.split_at(at));
+    let request = Request { path: path.to_owned(), ..Request::to(service) };
+    parts
+        .filter_map(|header| header.split_once('='))
+        .fold(request, |request, (name, value)| request.header(name, value))
 }
 
 fn eat(words: &mut &[&str], word: &str) -> bool {

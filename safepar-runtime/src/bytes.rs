@@ -32,7 +32,6 @@ impl<'a> Reader<'a> {
         self.array().map(u32::from_le_bytes)
     }
 
-    #[cfg(feature = "proxy-wasm")]
     #[inline(always)]
     pub fn u64(&mut self) -> Option<u64> {
         self.array().map(u64::from_le_bytes)
@@ -120,7 +119,7 @@ pub fn decode_one(text: &[u8]) -> Option<(u8, &[u8])> {
     text.split_first().map(|(first, rest)| (*first, rest))
 }
 
-pub fn decoded(mut text: &[u8]) -> impl Iterator<Item = u8> {
+pub fn decoded(mut text: &[u8]) -> impl Iterator<Item = u8> + Clone {
     core::iter::from_fn(move || {
         let (byte, rest) = decode_one(text)?;
         text = rest;

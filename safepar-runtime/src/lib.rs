@@ -8,9 +8,12 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
 mod bytes;
+#[doc(hidden)]
+pub mod extras;
 #[cfg(feature = "proxy-wasm")]
 #[doc(hidden)]
 pub mod filter;
+mod ids;
 #[doc(hidden)]
 pub mod monitor;
 #[doc(hidden)]

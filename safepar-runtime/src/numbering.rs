@@ -5,28 +5,6 @@ pub use crate::bytes::Fnv;
 
 use crate::tables::{BlockId, Policy, SiteId, StateId};
 
-/// One sort of id, in both directions.
-#[derive(Clone, Copy, Debug)]
-pub struct Renumbering {
-    pub stable: &'static [u16],
-    pub own: &'static [u16],
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct StableIds {
-    pub states: Renumbering,
-    pub sites: Renumbering,
-    pub blocks: Renumbering,
-    /// For each block, its arms and its points in their stable order.
-    pub arms: &'static [&'static [u8]],
-    pub points: &'static [&'static [u8]],
-}
-
-impl StableIds {
-    const NONE: Renumbering = Renumbering { stable: &[], own: &[] };
-    pub const EMPTY: Self = Self { states: Self::NONE, sites: Self::NONE, blocks: Self::NONE, arms: &[], points: &[] };
-}
-
 /// The ids in a header or a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Numbering {

@@ -1,6 +1,6 @@
 //! Which outcomes an answer has.
 
-use crate::tables::OutcomeId;
+use crate::ids::OutcomeId;
 
 impl OutcomeId {
     pub const OK: Self = Self(0);

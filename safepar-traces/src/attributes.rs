@@ -5,7 +5,7 @@ use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, SeqAccess, Vis
 use std::borrow::Cow;
 use std::fmt;
 
-/// A JSON value of any type, since exporters disagree on them. Of an object or array it is the first value inside.
+/// A JSON value of any type, since exporters disagree on them. Of an object it is the first value inside.
 #[derive(Clone, Debug, Default)]
 pub enum Scalar<'a> {
     #[default]
@@ -14,11 +14,27 @@ pub enum Scalar<'a> {
     Whole(i64),
     Real(f64),
     Flag(bool),
+    /// Of two or more.
+    List(Vec<Self>),
 }
 
 impl Scalar<'_> {
     pub fn text(&self) -> &str {
-        if let Self::Text(text) = self { text } else { "" }
+        match self {
+            Self::Text(text) => text,
+            Self::List(list) => list.first().map_or("", Self::text),
+            _ => "",
+        }
+    }
+
+    /// A header's values. Jaeger and Zipkin have no lists, and get the JSON of one as text.
+    fn texts(&self) -> Vec<String> {
+        match self {
+            Self::List(list) => list.iter().flat_map(Self::texts).collect(),
+            Self::Text(text) => serde_json::from_str(text).unwrap_or_else(|_| vec![text.to_string()]),
+            Self::Whole(number) => vec![number.to_string()],
+            _ => Vec::new(),
+        }
     }
 
     pub fn whole(&self) -> Option<i64> {
@@ -73,9 +89,10 @@ impl<'a> Visitor<'a> for ScalarVisitor {
     }
 
     fn visit_seq<A: SeqAccess<'a>>(self, mut elements: A) -> Result<Self::Value, A::Error> {
-        let first = elements.next_element()?;
-        while first.is_some() && elements.next_element::<IgnoredAny>()?.is_some() {}
-        Ok(first.unwrap_or_default())
+        let Some(first) = elements.next_element()? else { return Ok(Scalar::Absent) };
+        let Some(second) = elements.next_element()? else { return Ok(first) };
+        let rest = std::iter::from_fn(|| elements.next_element().transpose());
+        [Ok(first), Ok(second)].into_iter().chain(rest).collect::<Result<_, _>>().map(Scalar::List)
     }
 
     fn visit_map<A: MapAccess<'a>>(self, mut entries: A) -> Result<Self::Value, A::Error> {
@@ -102,6 +119,10 @@ impl<'a> Ranked<'a> {
         }
     }
 
+    pub fn is_ranked_below(&self, rank: u8) -> bool {
+        !self.1.is_absent() && self.0 < rank
+    }
+
     pub fn text(&self) -> &str {
         self.1.text()
     }
@@ -112,13 +133,17 @@ pub struct Attributes<'a> {
     pub method: Scalar<'a>,
     /// A path or a whole URL.
     pub target: Ranked<'a>,
+    pub query: Scalar<'a>,
+    /// The path is Zipkin's, which leaves the query out.
+    pub has_bare_path: bool,
+    pub request_headers: Vec<(String, String)>,
     /// The other end: a service, a host or a whole URL.
     pub peer: Ranked<'a>,
     pub rpc_service: Scalar<'a>,
     pub rpc_method: Scalar<'a>,
     pub status: Option<u16>,
     pub grpc: Option<u8>,
-    pub response_headers: Vec<(String, Scalar<'a>)>,
+    pub response_headers: Vec<(String, String)>,
     pub kind: Scalar<'a>,
     /// In the attributes of a resource.
     pub service: Scalar<'a>,
@@ -155,7 +180,11 @@ impl<'a> Attributes<'a> {
         self.is_http |= key.starts_with("http.") || key.starts_with("url.");
         match key {
             "http.request.method" | "http.method" => self.method = value,
-            "url.path" | "http.target" | "http.path" => self.target.offer(0, value),
+            "url.path" | "http.target" | "http.path" => {
+                self.has_bare_path |= key == "http.path";
+                self.target.offer(0, value);
+            }
+            "url.query" => self.query = value,
             "url.full" | "http.url" => {
                 if value.text().contains("://") {
                     self.peer.offer(4, value.clone());
@@ -204,10 +233,28 @@ impl<'a> Attributes<'a> {
                 self.failed |= !matches!(value, Scalar::Flag(false)) && !value.text().eq_ignore_ascii_case("false")
             }
             "otel.status_code" => self.failed |= value.text() == "ERROR",
-            _ => self
-                .response_headers
-                .extend(key.strip_prefix("http.response.header.").map(|name| (name.to_owned(), value))),
+            _ => {
+                let named = |prefixes: [&str; 3]| prefixes.into_iter().find_map(|prefix| key.strip_prefix(prefix));
+                if let Some(name) =
+                    named(["http.request.header.", "rpc.request.metadata.", "rpc.grpc.request.metadata."])
+                {
+                    add_header(&mut self.request_headers, name, &value);
+                } else if let Some(name) =
+                    named(["http.response.header.", "rpc.response.metadata.", "rpc.grpc.response.metadata."])
+                {
+                    add_header(&mut self.response_headers, name, &value);
+                }
+            }
         }
+    }
+}
+
+fn add_header(headers: &mut Vec<(String, String)>, name: &str, value: &Scalar) {
+    let name = name.to_ascii_lowercase();
+    for text in value.texts() {
+        // Older conventions wrote `-` as `_`.
+        headers.extend(name.contains('_').then(|| (name.replace('_', "-"), text.clone())));
+        headers.push((name.clone(), text));
     }
 }
 

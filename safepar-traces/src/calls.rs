@@ -1,11 +1,12 @@
 //! From spans to calls: what the sidecars would have seen. `docs/command-line.md` has the rules.
 
 use crate::load::Trace;
+use crate::route::Route;
 use crate::span::{Kind, NO_TIME, Span, TextId};
 use crate::tree::{Forest, NO_PARENT, is_orphan};
-use safepar_compiler::execution::{Call, Evidence, Execution};
+use safepar_compiler::execution::{Call, Evidence, Execution, Particulars};
 use safepar_runtime::request::{Fit, ServiceName};
-use safepar_runtime::tables::{ApiId, Rules};
+use safepar_runtime::tables::{Api, ApiId, Rules};
 use std::cell::{Cell, OnceCell};
 use std::collections::HashSet;
 
@@ -196,23 +197,44 @@ impl Reader<'_> {
         below
     }
 
-    /// The API, and whether the spans lack the method or path that could have made it another.
+    fn routes(&self, spans: [&Span; 2]) -> [Route<'_>; 2] {
+        spans.map(|span| Route(self.trace.loaded.tables.fits.get(span.route)))
+    }
+
+    /// By a call's own span, or where that does not say, by its caller's.
+    fn fit(&self, spans: [&Span; 2], (id, api): (ApiId, &Api)) -> Option<Fit> {
+        let [own, callers] = self.routes(spans);
+        own.fit(id).or(callers.fit(id).filter(|_| api.span.is_none()))
+    }
+
+    /// The API, and whether the spans lack something that could have made it another.
     fn classify(&self, service: TextId, spans: [&Span; 2], needs_span_name: bool) -> (ApiId, bool) {
-        let (letters, in_doubt) =
-            (spans.map(|span| self.trace.loaded.tables.fits.get(span.route).as_bytes()), Cell::new(false));
-        let api = self.rules.classify_by(&self.service(service), |id, api| {
-            let [own, callers] = letters.map(|letters| letters.get(id.index()).copied().unwrap_or(b'y'));
-            match if own == b'?' && api.span.is_none() { callers } else { own } {
-                _ if needs_span_name && api.span.is_none() => Fit::No,
-                b'y' => Fit::Yes,
-                b'e' => Fit::EncodedSlashes,
-                letter => {
-                    in_doubt.set(in_doubt.get() || letter == b'?');
-                    Fit::No
-                }
+        let in_doubt = Cell::new(false);
+        let api = self.rules.classify_by(&self.service(service), |id, api| match self.fit(spans, (id, api)) {
+            _ if needs_span_name && api.span.is_none() => Fit::No,
+            fit => {
+                in_doubt.set(in_doubt.get() || fit.is_none());
+                fit.unwrap_or(Fit::No)
             }
         });
         (api, in_doubt.get())
+    }
+
+    fn particulars(&self, service: TextId, spans: [&Span; 2]) -> Particulars {
+        let routes = self.routes(spans);
+        if routes.iter().all(|route| route.is_plain()) {
+            return Particulars::default();
+        }
+        let service = self.service(service);
+        let apis: Vec<_> = self.rules.apis_at(&service).collect();
+        // A policy goes by what was asked for, which a route may have rewritten.
+        let values = routes.into_iter().rev().flat_map(|route| route.values(self.rules));
+        let values = values.filter(|(api, ..)| apis.iter().any(|(id, _)| id == api));
+        let doubts = apis.iter().filter(|&&api| !api.1.ignored && self.fit(spans, api) == Some(Fit::Doubtful));
+        Particulars {
+            values: values.map(|(_, value, recorded)| (value, recorded)).collect(),
+            doubts: doubts.map(|(id, _)| *id).collect(),
+        }
     }
 
     /// An API names a database or messaging span by its peer, by a service that is the span's alone, or by the span's
@@ -263,6 +285,7 @@ impl Reader<'_> {
                 first.answer.or(second.answer),
                 Origin { service, name: span.name },
             )
+            .with(self.particulars(service, [span, client.unwrap_or(span)]))
         }
     }
 }

@@ -17,6 +17,7 @@ mod calls;
 mod formats;
 mod load;
 mod recorder;
+mod route;
 mod source;
 mod span;
 mod stream;

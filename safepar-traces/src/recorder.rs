@@ -1,11 +1,11 @@
 //! From a parsed span of any format to its record.
 
 use crate::attributes::{Attributes, Scalar};
+use crate::route::Partial;
 use crate::span::{IdForm, Kind, NO_TIME, Span, TextId};
 use base64::prelude::*;
 use safepar_runtime::outcome::Response;
-use safepar_runtime::request::Fit;
-use safepar_runtime::tables::{Api, Rules};
+use safepar_runtime::tables::Rules;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -52,8 +52,7 @@ impl Texts {
 pub struct Tables<T> {
     pub services: T,
     pub names: T,
-    /// A letter for each API: `y` or `e` for [`Fit::Yes`] or [`Fit::EncodedSlashes`], `n` for [`Fit::No`], and `?`
-    /// where the span lacks the method or path to tell. Keeping this and not the path is what keeps spans small.
+    /// See [`crate::route`].
     pub fits: T,
     pub trace_ids: T,
 }
@@ -132,22 +131,7 @@ fn kind(kind: &Scalar) -> Kind {
 fn split_url(text: &str) -> (&str, &str) {
     let Some((_, rest)) = text.split_once("://") else { return (text, text) };
     let (host, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-    (host, if path.starts_with('/') { path } else { "/" })
-}
-
-fn fit_letter(api: &Api, method: &str, path: &str, name: &str) -> char {
-    if api.span.is_some_and(|span| span != name) {
-        return 'n';
-    }
-    let (lacks_method, lacks_path) = (method.is_empty() && api.method.is_some(), path.is_empty() && api.path.is_some());
-    let known =
-        Api { method: api.method.filter(|_| !lacks_method), path: api.path.filter(|_| !lacks_path), ..Api::default() };
-    match known.fit(method.as_bytes(), path.as_bytes()) {
-        Fit::No => 'n',
-        _ if (lacks_method || lacks_path) && api.span.is_none() => '?',
-        Fit::EncodedSlashes => 'e',
-        Fit::Yes => 'y',
-    }
+    (host, if path.is_empty() { "/" } else { path })
 }
 
 impl<'a> Recorder<'a> {
@@ -205,16 +189,23 @@ impl<'a> Recorder<'a> {
             }
             (path, ..) => path,
         };
-        self.letters.clear();
-        self.letters.extend(self.rules.apis.iter().map(|api| fit_letter(api, method, path, raw.name)));
+        let (query, is_real) = (attributes.query.text().trim_start_matches('?'), attributes.target.is_ranked_below(2));
+        let whole = (!query.is_empty() && !path.contains('?')).then(|| format!("{path}?{query}"));
+        let (headers, is_template) = (&attributes.request_headers, !is_real && !attributes.is_grpc);
+        let shows_query = is_real && !attributes.has_bare_path || path.contains('?') || whole.is_some();
+        let request = Partial {
+            method,
+            path: whole.as_deref().unwrap_or(path),
+            is_template,
+            shows_query,
+            headers,
+            name: raw.name,
+        };
+        request.write(self.rules, &mut self.letters);
 
         let mut response = Response::new(attributes.status, attributes.grpc);
         for (name, value) in &attributes.response_headers {
-            // Older conventions wrote `-` as `_`.
-            let dashed = name.replace('_', "-");
-            [name, &dashed]
-                .iter()
-                .for_each(|name| response.add_header(self.rules.outcomes, name.as_bytes(), value.text().as_bytes()));
+            response.add_header(self.rules.outcomes, name.as_bytes(), value.as_bytes());
         }
         let answer = response.recorded_answer(self.rules.outcomes, attributes.failed);
         let kind = kind(raw.kind);

@@ -7,7 +7,7 @@ use serde_json::json;
 
 fn add(rules: &Rules, call: &safepar_conformance::Call, parent: Option<usize>, script: &mut Script) {
     let api = rules.alphabet().find(|&id| rules.api(id).is_none_or(|api| api.name == call.api)).unwrap();
-    let request = Request::for_api(rules, api);
+    let request = Request::from(safepar_compiler::execution::Request::of(rules, api, &[]));
     let id = script.add(parent, request, call.status, call.start, call.end);
     call.calls.iter().for_each(|child| add(rules, child, Some(id), script));
 }

@@ -9,8 +9,9 @@ use crate::output::{BAD, BOLD, GOOD, Status, count, note, paint, style_of};
 use crate::policy::Crate;
 use anyhow::{Result, ensure};
 use safepar_mesh::config::module_filter;
-use safepar_mesh::{Mesh, Options, Played, Request, Service, tools};
+use safepar_mesh::{Mesh, Options, Played, Service, tools};
 use safepar_runtime::monitor::Verdict;
+use safepar_runtime::request::ServiceName;
 use safepar_runtime::tables::Rules;
 use scenes::Scene;
 use serde_json::json;
@@ -83,10 +84,11 @@ fn services(rules: &Rules, scenes: &[Scene], module: &Path, mode: Mode) -> Resul
     let key = new_key()?;
     let service = |name: &str| {
         let configuration = |direction: &str| json!({ "service": name, "direction": direction, "mode": mode.name(), "key": key, "verdict_header": true });
-        let mut apis = rules.alphabet().filter(|&api| Request::for_api(rules, api).service == name);
+        let host = ServiceName::parse(name.as_bytes(), None);
+        let apis: Vec<_> = rules.apis_at(&host).map(|(_, api)| api.external).collect();
         let filters =
             |direction: &str| vec![module_filter(direction, module, &configuration(direction), "FAIL_CLOSED")];
-        Service { without_sidecar: apis.all(|api| rules.is_external(api)), ..Service::new(name, filters) }
+        Service { without_sidecar: !apis.is_empty() && !apis.contains(&false), ..Service::new(name, filters) }
     };
     Ok(names.into_iter().map(service).collect())
 }

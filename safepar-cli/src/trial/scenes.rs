@@ -5,7 +5,7 @@ use crate::input::call_name;
 use crate::output::{count, note, printable};
 use anyhow::Result;
 use safepar_compiler::Program;
-use safepar_compiler::execution::{Sample, judge};
+use safepar_compiler::execution::{Call, Sample, judge};
 use safepar_mesh::Script;
 use safepar_runtime::monitor::Verdict;
 use safepar_runtime::tables::{OutcomeId, Rules};
@@ -23,6 +23,10 @@ pub struct Scene {
     pub expectation: Option<(usize, bool)>,
 }
 
+fn values<T>(rules: &Rules, call: &Call<T>) -> String {
+    call.particulars().describe(rules, call.api)
+}
+
 pub fn of_examples(program: &Program) -> Result<Vec<Scene>> {
     let rules = program.rules;
     let scene = |example: &safepar_compiler::execution::Example| {
@@ -34,8 +38,8 @@ pub fn of_examples(program: &Program) -> Result<Vec<Scene>> {
             rules.policies[example.policy].name,
             example.text
         );
-        let names =
-            origins.iter().map(|&call| rules.api(calls[call].api).map_or("_", |api| api.name).to_owned()).collect();
+        let name = |call: &Call<_>| rules.api(call.api).map_or("_", |api| api.name).to_owned() + &values(rules, call);
+        let names = origins.iter().map(|&call| name(&calls[call])).collect();
         Ok(Scene { title, script, names, expectation: Some((example.policy, example.accept)) })
     };
     program.examples.iter().map(scene).collect()
@@ -74,7 +78,8 @@ pub fn of_traces(rules: &Rules, loaded: &Loaded, tolerance: i64, limit: usize) -
                 }
                 Some(_) => {
                     let (script, origins) = Retimer::script(rules, &execution, root, response)?;
-                    let names = origins.iter().map(|&call| call_name(rules, loaded, &execution.calls[call])).collect();
+                    let names = origins.iter().map(|&call| &execution.calls[call]);
+                    let names = names.map(|call| call_name(rules, loaded, call) + &values(rules, call)).collect();
                     scenes.push(Scene {
                         title: format!("trace {}", printable(&trace.id())),
                         script,

@@ -1,7 +1,7 @@
 //! From an execution to a script for the local mesh.
 
-use safepar_compiler::execution::{Event, Execution, Sample};
-use safepar_mesh::{Reply, Request, Script};
+use safepar_compiler::execution::{Event, Execution, Request, Sample};
+use safepar_mesh::{Reply, Script};
 use safepar_runtime::tables::Rules;
 
 /// An execution's clocks may disagree, and a script has one. So each call's body is played as soon as the call starts,
@@ -45,7 +45,7 @@ impl<'a, T, F: Fn(usize) -> Sample> Retimer<'a, T, F> {
         self.clock += 1;
         let call = self.script.add(
             parent,
-            Request::for_api(self.rules, self.execution.calls[origin].api),
+            Request::of_call(self.rules, &self.execution.calls[origin]).into(),
             reply,
             self.clock,
             self.clock,

@@ -60,7 +60,7 @@ fn conflicts(positions: &Positions, views: &[View], reader: Reader) -> Vec<Confl
         let calls =
             view.calls.iter().copied().filter(|(_, route)| reader == Reader::Sidecar || *route == Route::Direct);
         for ((a, first), (b, second), api) in sharing(positions, calls) {
-            let arm = |call: CallId| positions.points[positions.calls[call].exits[0].1].arm;
+            let arm = |call: CallId| positions.arm_of(call);
             let clash = match (first, second) {
                 (Route::Direct, Route::Direct) if is_fork && arm(a) != arm(b) => Clash::TwoArms,
                 (Route::Fork(_), _) if first == second => continue,
@@ -132,7 +132,9 @@ fn describe(conflict: &Conflict, module: &Module, positions: &Positions, witness
         ),
         Clash::TwoArms => (
             format!("{call} can start a branch of two arms"),
-            format!("merge the arms, and choose inside the call: `{name} {{ x | y }} >= 1`"),
+            format!(
+                "merge the arms, and choose inside the call: `{name} {{ x | y }} >= 1`; or make them differ only in outcomes that exclude each other"
+            ),
         ),
         Clash::InAndAfterBlock => (
             format!("{call} can be in a block and also follow it"),

@@ -98,7 +98,10 @@ pub fn lower(
             live: block.live,
             arms: leak(block.arms.clone()),
             points: leak(block.points.iter().map(|&state| new.state(state))),
+            keyed: block.keyed,
         })),
+        firsts: leak((0..).map(BlockId).zip(blocks).filter(|(_, index)| draft.blocks[**index].first).map(|(id, _)| id)),
+        ties: draft.ties,
         ..Policy::EMPTY
     }
 }

@@ -39,6 +39,8 @@ pub fn graph(draft: &Draft) -> Vec<Node> {
                 Route::Continue(point) => 3 + u32::from(point),
             };
             node.colour.extend([api.0.into(), route, edge.vouches.into(), edge.doomed.into(), edge.certain.into()]);
+            // A policy without the later forms keeps the colours from which its released fingerprint follows.
+            node.colour.extend(edge.ties.into_iter().flat_map(|ties| [u32::MAX, ties.0.into()]));
         }
         nodes.push(node);
     }
@@ -54,7 +56,11 @@ pub fn graph(draft: &Draft) -> Vec<Node> {
         for arm in &block.arms {
             let new_text = texts.len() as u32;
             colour.extend([arm.min, arm.max.unwrap_or(u32::MAX), *texts.entry(arm.text).or_insert(new_text)]);
+            colour.extend(arm.by.into_iter().flat_map(|by| [u32::MAX].into_iter().chain(by.bytes().map(u32::from))));
         }
+        colour.extend(
+            (block.first || block.keyed != 0).then_some([block.first.into(), block.keyed]).into_iter().flatten(),
+        );
         nodes.push(Node {
             colour,
             successors: [block.fork, block.join].iter().chain(&block.points).map(|state| state.index()).collect(),

@@ -1,28 +1,34 @@
-//! From a resolved policy to its SP-VPA: `positions`, `view`, `ambiguity`, `draft`, `minimise`, `lower`, and
-//! for the filter `stable` and `late`.
+//! From a resolved policy to its SP-VPA: `glushkov`, `view`, the checks in `ambiguity`, `values`, `firsts` and `holes`,
+//! `draft`, `minimise`, `lower`, and for the filter `stable` and `late`.
 
 mod ambiguity;
 mod costs;
 mod draft;
+mod firsts;
+mod glushkov;
+mod holes;
 mod late;
 mod lower;
 mod minimise;
 mod positions;
+mod siblings;
 mod stable;
+mod values;
 mod view;
 mod witness;
 
-use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::diagnostic::{Diagnostic, Diagnostics, lint};
 use crate::resolve::module::{self, Module};
-use crate::resolve::specificity;
+use crate::resolve::requests_of;
 use crate::{Program, leak, leak_str};
 use costs::Costs;
 use draft::Draft;
 use lower::{lower, perfect_map};
-use positions::{Position, Positions, TooLarge};
+use positions::{Position, TooLarge};
 use safepar_runtime::numbering::Fnv;
-use safepar_runtime::tables::{ApiId, Policy, Rules};
-use std::collections::BTreeMap;
+use safepar_runtime::request::{Segment, Value};
+use safepar_runtime::tables::{ApiId, Policy, Rules, split_call_key};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 /// Who is to follow the automaton. Words show their forks and joins, so they allow more policies.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,8 +78,9 @@ pub fn build(module: &Module, reader: Reader, diagnostics: &mut Diagnostics) -> 
             }
         }
     }
-    let protection_lines = module.protections.iter().map(|name| name.place.line()).collect();
+    let protection_lines = module.protections.iter().map(|protection| protection.name.place.line()).collect();
     let (rules, annotated) = rules(module, minimal, annotated);
+    holes::never_vouched(module, annotated).into_iter().for_each(|warning| diagnostics.push(warning));
     Program { rules, annotated, lines, protection_lines, examples: Vec::new() }
 }
 
@@ -91,9 +98,11 @@ fn build_policy(
     context: Fnv,
     diagnostics: &mut Diagnostics,
 ) -> Result<Option<Built>, TooLarge> {
-    let mut positions = Positions::new(module, policy.root)?;
+    let mut positions = glushkov::positions(module, policy.root)?;
     let views = view::views(&positions)?;
     view::assign_apis(module, &mut positions, &views)?;
+    let checked = firsts::check(module, &positions).and_then(|()| values::check(module, &mut positions));
+    let Some(keyed) = diagnostics.report(checked) else { return Ok(None) };
     let costs = Costs::new(&positions);
     let mut errors = ambiguity::check(module, &costs, &views, reader);
     if errors.is_empty() && !costs.is_live(0) && reader == Reader::Sidecar {
@@ -104,7 +113,13 @@ fn build_policy(
         errors.into_iter().for_each(|error| diagnostics.push(error));
         return Ok(None);
     }
-    let draft = Draft::new(module, &costs, &views, reader)?;
+    let draft = Draft::new(module, &costs, &views, &keyed, reader)?;
+    if reader == Reader::Sidecar {
+        let lone = values::lone_variables(module, &positions)
+            .into_iter()
+            .filter(|_| !module.allows(lint::UNUSED, policy.root));
+        lone.chain(holes::find(module, policy, &costs, &views)).for_each(|warning| diagnostics.push(warning));
+    }
     let nodes = minimise::graph(&draft);
     let tables =
         |classes: &[usize]| lower(&draft, &nodes, classes, leak_str(&policy.name.text), policy.may_abort, context);
@@ -120,10 +135,9 @@ fn build_policy(
             .map(|block| block.arms.iter().map(|arm| module.node(arm.branch).place.line()).collect())
             .collect(),
     };
-    let minimal = tables(&minimise::classes(&nodes));
-    let (fingerprint, stable) = stable::identify(module, &minimal);
+    let minimal = stable::identify(module, tables(&minimise::classes(&nodes)));
     Ok(Some(Built {
-        minimal: Policy { fingerprint, stable, guarded: late::guarded(module, &minimal), ..minimal },
+        minimal: Policy { guarded: late::guarded(module, &minimal), ..minimal },
         annotated: tables(&(0..nodes.len()).collect::<Vec<_>>()),
         lines,
     }))
@@ -131,18 +145,42 @@ fn build_policy(
 
 fn fingerprint_of_declarations(module: &Module) -> Fnv {
     let apis = module.apis.iter().map(|api| {
-        let path = api.path.map(|path| (path.segments, path.rest));
-        format!("{:?}", (api.service, api.namespace, api.method, path, api.external, api.ignored, api.traces_only))
+        let literal = |segment: &Segment| if let Segment::Literal(text) = *segment { Some(text) } else { None };
+        let path = api.path.map(|path| (path.segments.iter().map(literal).collect::<Vec<_>>(), path.rest));
+        let (service, method) = (api.services[0], api.methods.first());
+        let has_suffix = api
+            .path
+            .iter()
+            .flat_map(|path| path.segments)
+            .any(|segment| matches!(segment, Segment::Variable(suffix) if !suffix.is_empty()));
+        let is_later_form = api.services.len() > 1 || api.methods.len() > 1 || !api.conditions.is_empty() || has_suffix;
+        let released = (service.name, service.namespace, method, path, api.external, api.ignored, api.traces_only);
+        format!("{released:?}{}", if is_later_form { requests_of(api) } else { String::new() })
     });
     let outcomes =
         module.outcomes.iter().map(|outcome| format!("{:?}", (outcome.status, outcome.grpc, outcome.header)));
     apis.chain(outcomes).fold(Fnv::START.field([module.ignore_unnamed.into()]), |hash, text| hash.field(text.bytes()))
 }
 
+/// Each value that a step checks, with its API.
+fn mentioned_values(module: &Module, policies: &[Policy]) -> HashSet<(ApiId, Value)> {
+    let mut mentioned = HashSet::new();
+    for policy in policies {
+        for (key, edge) in policy.calls.entries() {
+            let api = split_call_key(*key).1;
+            for check in policy.ties(*edge).iter().flat_map(|ties| ties.checks) {
+                mentioned.extend(module.wider[api.index()].iter().chain([&api]).map(|&api| (api, check.value)));
+            }
+        }
+    }
+    mentioned
+}
+
 fn rules(module: &Module, minimal: Vec<Policy>, annotated: Vec<Policy>) -> (&'static Rules, &'static Rules) {
     let mut apis = module.apis.clone();
     let columns: Vec<_> = minimal.iter().map(stable::columns).collect();
-    let mut services = BTreeMap::<_, Vec<ApiId>>::new();
+    let (mut services, mut wildcards) = (BTreeMap::<_, BTreeSet<ApiId>>::new(), BTreeSet::new());
+    let mentioned = mentioned_values(module, &minimal);
     for (id, api) in (0..).map(ApiId).zip(&mut apis) {
         api.root_of = minimal
             .iter()
@@ -151,17 +189,27 @@ fn rules(module: &Module, minimal: Vec<Policy>, annotated: Vec<Policy>) -> (&'st
         api.known_to = columns.iter().enumerate().fold(0, |set, (index, columns)| {
             set | u64::from(columns.get(&id) != columns.get(&ApiId::UNNAMED)) << index
         });
-        services.entry(api.service).or_default().push(id);
+        api.values = leak(api.values.iter().copied().filter(|&value| mentioned.contains(&(id, value))));
+        for service in api.services {
+            if service.ending().is_some() { &mut wildcards } else { services.entry(service.name).or_default() }
+                .insert(id);
+        }
     }
-    services.values_mut().for_each(|ids| ids.sort_by_key(|id| std::cmp::Reverse(specificity(&apis[id.index()]))));
-    let services = perfect_map(&services.into_iter().map(|(service, ids)| (service, leak(ids))).collect::<Vec<_>>());
+    let ordered = |ids: &BTreeSet<ApiId>| {
+        let mut ids: Vec<_> = ids.union(&wildcards).copied().collect();
+        ids.sort_by_cached_key(|&id| std::cmp::Reverse(module.specificity(id)));
+        leak(ids)
+    };
+    let services = perfect_map(&services.iter().map(|(service, ids)| (*service, ordered(ids))).collect::<Vec<_>>());
+    let wildcards = ordered(&wildcards);
     let (apis, outcomes) = (leak(apis), leak(module.outcomes.clone()));
-    let protections = leak(module.protections.iter().map(|name| leak_str(&name.text)));
+    let protections = leak(module.protections.iter().map(|protection| leak_str(&protection.name.text)));
     let with = |policies| -> &'static Rules {
         let services = safepar_runtime::phf::Map { ..services };
         Box::leak(Box::new(Rules {
             apis,
             services,
+            wildcards,
             outcomes,
             policies: leak(policies),
             protections,

@@ -6,9 +6,11 @@
 
 use crate::leak;
 use crate::resolve::module::Module;
-use crate::resolve::{requests_of, specificity, within};
-use safepar_runtime::numbering::{Fnv, Renumbering, StableIds};
-use safepar_runtime::tables::{ApiId, BlockId, Case, Edge, Policy, Route, SiteId, StateId, split_call_key};
+use crate::resolve::requests_of;
+use safepar_runtime::numbering::Fnv;
+use safepar_runtime::tables::{
+    ApiId, BlockId, Case, Edge, Policy, Renumbering, Route, SiteId, StableIds, StateId, Test, Ties, split_call_key,
+};
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 /// For each API that the policy has a step for, its edges by state.
@@ -29,17 +31,12 @@ fn letters(module: &Module, policy: &Policy) -> Vec<(String, ApiId)> {
         let ignored = api.map_or(module.ignore_unnamed, |api| api.ignored);
         (ignored, column.is_some() && api.is_some_and(|api| api.external), column)
     };
-    let mut by_service = HashMap::<_, Vec<_>>::new();
-    (0..).map(ApiId).zip(&module.apis).for_each(|(id, api)| by_service.entry(api.service).or_default().push((id, api)));
     let mut letters = vec![(format!("{}", module.ignore_unnamed), ApiId::UNNAMED)];
-    for siblings in by_service.values() {
-        for &(id, api) in siblings {
-            let wider = siblings.iter().filter(|(other, wide)| *other != id && within(api, wide));
-            let otherwise = wider.max_by_key(|(_, wide)| specificity(wide)).map_or(ApiId::UNNAMED, |(id, _)| *id);
-            let (ignored, external, _) = treatment(id);
-            if treatment(id) != treatment(otherwise) {
-                letters.push((format!("{} {ignored} {external} {}", requests_of(api), api.traces_only), id));
-            }
+    for ((id, api), wider) in (0..).map(ApiId).zip(&module.apis).zip(&module.wider) {
+        let otherwise = wider.iter().copied().max_by_key(|&wide| (module.specificity(wide), wide));
+        let (ignored, external, _) = treatment(id);
+        if treatment(id) != treatment(otherwise.unwrap_or(ApiId::UNNAMED)) {
+            letters.push((format!("{} {ignored} {external} {}", requests_of(api), api.traces_only), id));
         }
     }
     letters.sort();
@@ -74,6 +71,15 @@ fn order(met: impl Iterator<Item = u8>, length: usize) -> Vec<u8> {
 
 fn rank(order: &[u8], index: Option<u8>) -> u32 {
     order.iter().position(|&other| Some(other) == index).map_or(u32::MAX, |rank| rank as u32)
+}
+
+/// It leaves out the names of values and variables.
+fn hash_of(ties: &Ties) -> u32 {
+    let checks = ties
+        .checks
+        .iter()
+        .map(|check| (check.value.source, check.test, (check.test == Test::IsConstant).then_some(check.text)));
+    Fnv::START.field(format!("{:?}", (checks.collect::<Vec<_>>(), ties.passes, ties.continues, ties.leaves)).bytes()).0
 }
 
 impl Walk<'_> {
@@ -114,6 +120,7 @@ impl Walk<'_> {
             };
             fields.extend([letter, route, self.number(Node::State(edge.entry)), self.number(Node::Site(edge.site))]);
             fields.extend([edge.vouches, edge.doomed, edge.certain].map(u32::from));
+            fields.extend(self.policy.ties(edge).map(hash_of));
         }
         fields
     }
@@ -141,6 +148,8 @@ impl Walk<'_> {
         fields.extend([block.fork, block.join].into_iter().chain(states).map(|state| self.number(Node::State(state))));
         let bounds = arms.iter().map(|&arm| &block.arms[usize::from(arm)]);
         fields.extend(bounds.flat_map(|arm| [arm.min, arm.max.unwrap_or(u32::MAX)]));
+        fields.extend((0..).zip(&arms).filter(|(_, arm)| block.arm(**arm).by.is_some()).map(|(rank, _)| rank));
+        fields.extend(self.policy.firsts.contains(&id).then_some(u32::MAX));
         let ranks = |[arm, from, to]: [_; 3]| [rank(&arms, arm), rank(&points, from), rank(&points, to)];
         fields.extend(self.branches(id).into_iter().flat_map(ranks));
         fields
@@ -165,7 +174,9 @@ fn renumbering(met: &[u16], length: usize) -> Renumbering {
     Renumbering { stable: leak(stable), own: leak(met.iter().copied()) }
 }
 
-pub fn identify(module: &Module, policy: &Policy) -> (u32, StableIds) {
+/// The policy with its fingerprint and its stable ids.
+pub fn identify(module: &Module, identified: Policy) -> Policy {
+    let policy = &identified;
     let (letters, columns) = (letters(module, policy), columns(policy));
     let mut hash = Fnv::START.field(policy.name.bytes()).field([policy.may_abort.into()]);
     let mut edges = vec![Vec::new(); policy.states.len()];
@@ -188,5 +199,7 @@ pub fn identify(module: &Module, policy: &Policy) -> (u32, StableIds) {
         arms: leak(arms),
         points: leak(points),
     };
-    (hash.0, stable)
+    let mut firsts = policy.firsts.to_vec();
+    firsts.sort_by_key(|block| stable.blocks.stable[block.index()]);
+    Policy { fingerprint: hash.0, stable, firsts: leak(firsts), ..identified }
 }

@@ -57,13 +57,28 @@ pub fn views(positions: &Positions) -> Result<Vec<View>, TooLarge> {
             .collect();
         view.open.sort_unstable();
         view.open.dedup();
-        if work > limits::FOLLOW_PAIRS {
-            Err(TooLarge("pairs of steps that can follow each other", limits::FOLLOW_PAIRS))
-        } else {
-            Ok(view)
-        }
+        if work > limits::FOLLOW_PAIRS { Err(TooLarge::FOLLOW_PAIRS) } else { Ok(view) }
     };
     (0..positions.points.len()).map(view).collect()
+}
+
+fn yields(label: &Label) -> bool {
+    matches!(label, Label::Except { yields: true, .. })
+}
+
+/// A ban covers the special cases of its API, but not one that a rival step has.
+fn leave_special_cases(positions: &mut Positions, rivals: &[CallId]) {
+    for &ban in rivals {
+        let (call, calls) = (&positions.calls[ban], &positions.calls);
+        if call.bans && call.apis.len() > call.label.named().len() && !call.label.named().is_empty() {
+            let has = |api: ApiId, rival: CallId| {
+                rival != ban && !yields(calls[rival].label) && calls[rival].apis.contains(&api)
+            };
+            let is_kept =
+                |api: &&ApiId| call.label.named().contains(api) || !rivals.iter().any(|&rival| has(**api, rival));
+            positions.calls[ban].apis = call.apis.iter().filter(is_kept).copied().collect();
+        }
+    }
 }
 
 /// Gives each call its APIs. `_` becomes a negation of all that it competes with anywhere.
@@ -73,7 +88,13 @@ pub fn assign_apis(module: &Module, positions: &mut Positions, views: &[View]) -
     let mut total = 0;
     for call in &mut positions.calls {
         call.apis = match call.label {
-            Label::Api(api) => vec![*api],
+            Label::Named(apis) if call.bans => {
+                let is_covered = |api: &ApiId| {
+                    module.wider.get(api.index()).is_some_and(|wider| wider.iter().any(|wide| apis.contains(wide)))
+                };
+                visible.iter().copied().filter(|api| apis.contains(api) || is_covered(api)).collect()
+            }
+            Label::Named(apis) => apis.clone(),
             Label::Except { apis, .. } => visible.iter().copied().filter(|api| !apis.contains(api)).collect(),
         };
         total += call.apis.len();
@@ -88,9 +109,10 @@ pub fn assign_apis(module: &Module, positions: &mut Positions, views: &[View]) -
         .blocks
         .iter()
         .map(|block| block.points.iter().chain([&block.join]).flat_map(|&point| seen_from(point)).collect());
-    for rivals in at_points.chain(at_blocks).collect::<Vec<Vec<CallId>>>() {
-        let (yielding, firm): (Vec<_>, Vec<_>) =
-            rivals.iter().partition(|&&call| matches!(positions.calls[call].label, Label::Except { yields: true, .. }));
+    let groups: Vec<Vec<CallId>> = at_points.chain(at_blocks).collect();
+    groups.iter().for_each(|rivals| leave_special_cases(positions, rivals));
+    for rivals in groups {
+        let (yielding, firm): (Vec<_>, Vec<_>) = rivals.iter().partition(|&&call| yields(positions.calls[call].label));
         if !yielding.is_empty() {
             let taken: HashSet<_> = firm.iter().flat_map(|&call: &CallId| positions.calls[call].apis.clone()).collect();
             yielding.into_iter().for_each(|call: CallId| positions.calls[call].apis.retain(|api| !taken.contains(api)));

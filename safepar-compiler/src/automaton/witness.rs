@@ -78,8 +78,20 @@ impl<'a> Witnesses<'a> {
         sequence(steps)
     }
 
+    /// The execution up to the start of a body, then these moves in it, then `last`.
+    pub fn along(&self, entry: PointId, moves: &[Move], last: &str) -> String {
+        let mut room = CALLS_SHOWN;
+        let steps = moves.iter().filter_map(|&step| self.whole(step, &mut room)).chain([last.to_owned()]);
+        self.up_to(entry, &sequence(steps.collect()))
+    }
+
     fn name(&self, call: CallId) -> &'static str {
-        self.costs.positions.calls[call].apis.last().map_or("_", |&api| self.module.api_name(api))
+        self.costs.positions.calls[call]
+            .label
+            .named()
+            .last()
+            .or(self.costs.positions.calls[call].apis.last())
+            .map_or("_", |&api| self.module.api_name(api))
     }
 
     /// `None` for a block with no branch, which no sidecar sees.

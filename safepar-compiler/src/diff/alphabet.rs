@@ -1,9 +1,11 @@
 //! One request, and one response, for each way in which two versions can classify them.
 
+use crate::execution::Request;
 use crate::samples::Sample;
 use safepar_runtime::outcome::Answer;
-use safepar_runtime::request::{PathPattern, ServiceName};
+use safepar_runtime::request::{PathPattern, Segment, Service};
 use safepar_runtime::tables::{Api, ApiId, OutcomeId, Rules};
+use std::collections::BTreeSet;
 
 /// Sample responses tried. Their number doubles with each header that an outcome names.
 const MAX_SAMPLES: usize = 50_000;
@@ -12,6 +14,7 @@ const OTHER: &str = "{other}";
 
 pub struct Letter {
     pub apis: [ApiId; 2],
+    pub doubts: [Vec<ApiId>; 2],
     pub name: String,
 }
 
@@ -28,44 +31,75 @@ pub struct Alphabet {
     pub complete: bool,
 }
 
+fn host(service: &Service) -> String {
+    match (service.ending(), service.namespace) {
+        (Some(ending), _) => format!("{OTHER}{ending}"),
+        (None, None) if !service.name.contains('.') => format!("{}.{OTHER}", service.name),
+        _ => service.to_string(),
+    }
+}
+
 /// Requests that fit `a`, and `b` too if any can: where neither fixes a field, it is one that nothing names.
-fn requests(a: &Api, b: &Api, longest: usize) -> Vec<[String; 3]> {
+fn requests(a: &Api, b: &Api, longest: usize) -> Vec<Request> {
     let segments = |api: &Api| api.path.map_or(&[][..], |path: PathPattern| path.segments);
-    let segment = |at: usize| [a, b].iter().find_map(|api| *segments(api).get(at)?).unwrap_or(OTHER);
-    let (host, method) = (
-        format!("{}.{}", a.service, a.namespace.or(b.namespace).unwrap_or(OTHER)),
-        a.method.or(b.method).unwrap_or(OTHER),
-    );
-    let host = if a.service.contains('.') { a.service.to_owned() } else { host };
-    let request = |length| {
-        [host.clone(), method.to_owned(), format!("/{}", (0..length).map(segment).collect::<Vec<_>>().join("/"))]
+    let segment = |at: usize| {
+        let narrowness =
+            |segment: &&Segment| if let Segment::Variable(suffix) = segment { suffix.len() } else { usize::MAX };
+        match [b, a].iter().filter_map(|api| segments(api).get(at)).max_by_key(narrowness) {
+            Some(Segment::Literal(text)) => (*text).to_owned(),
+            Some(Segment::Variable(suffix)) => format!("{OTHER}{suffix}"),
+            None => OTHER.to_owned(),
+        }
     };
-    (segments(a).len()..=longest + 1).map(request).collect()
+    let conditions: BTreeSet<_> = a.conditions.iter().chain(b.conditions).collect();
+    let mut requests = Vec::new();
+    for host in a.services.iter().chain(b.services).map(host).collect::<BTreeSet<_>>() {
+        for &method in a.methods.iter().chain(b.methods).chain(&[OTHER]).collect::<BTreeSet<_>>() {
+            for length in segments(a).len()..=longest + 1 {
+                let path = format!("/{}", (0..length).map(segment).collect::<Vec<_>>().join("/"));
+                let mut request = Request { host: host.clone(), method, path, headers: Vec::new() };
+                conditions.iter().for_each(|condition| request.add(condition.parameter, condition.text.as_bytes()));
+                for condition in &conditions {
+                    let mut twice = request.clone();
+                    twice.add(condition.parameter, OTHER.as_bytes());
+                    requests.push(twice);
+                }
+                requests.push(request);
+            }
+        }
+    }
+    requests
+}
+
+fn name(rules: [&Rules; 2], apis: [ApiId; 2]) -> String {
+    match [0, 1].map(|side| rules[side].api(apis[side]).map(|api| api.name)) {
+        [Some(old), Some(new)] if old != new => format!("{new} (was {old})"),
+        [Some(name), None] if rules[1].apis.iter().any(|api| api.name == name) => format!("_ (was {name})"),
+        [None, Some(name)] if rules[0].apis.iter().any(|api| api.name == name) => format!("{name} (was _)"),
+        [old, new] => new.or(old).unwrap_or("_").to_owned(),
+    }
+}
+
+fn letters(rules: [&Rules; 2]) -> Vec<Letter> {
+    let all = || rules.iter().flat_map(|rules| rules.apis);
+    let longest = all().filter_map(|api| Some(api.path?.segments.len())).max().unwrap_or(0);
+    let has_conditions = all().any(|api| !api.conditions.is_empty());
+    let mut letters = BTreeSet::from([(<[Vec<ApiId>; 2]>::default(), [ApiId::UNNAMED; 2])]);
+    for a in all() {
+        let of = |rules: &&'_ Rules| {
+            let listed = a.services.iter().filter_map(|service| rules.services.get(service.name)).copied().flatten();
+            listed.chain(rules.wildcards).map(|id| &rules.apis[id.index()]).collect::<Vec<_>>()
+        };
+        for request in rules.iter().flat_map(of).flat_map(|b| requests(a, b, longest)) {
+            let doubts = rules.map(|rules| if has_conditions { request.particulars(rules).doubts } else { Vec::new() });
+            letters.insert((doubts, rules.map(|rules| request.classify(rules))));
+        }
+    }
+    letters.into_iter().map(|(doubts, apis)| Letter { apis, doubts, name: name(rules, apis) }).collect()
 }
 
 impl Alphabet {
     pub fn new(rules: [&'static Rules; 2]) -> Self {
-        let all = || rules.iter().flat_map(|rules| rules.apis);
-        let longest = all().filter_map(|api| Some(api.path?.segments.len())).max().unwrap_or(0);
-        let mut letters = std::collections::BTreeMap::from([([ApiId::UNNAMED; 2], "_".to_owned())]);
-        for a in all() {
-            let name = ServiceName::parse(a.service.as_bytes(), None);
-            let same_service =
-                rules.iter().flat_map(|rules| rules.apis_of(&name).iter().filter_map(|&id| rules.api(id)));
-            for [host, method, path] in same_service.flat_map(|b| requests(a, b, longest)) {
-                let apis = rules.map(|rules| {
-                    rules.classify(&ServiceName::parse(host.as_bytes(), None), method.as_bytes(), path.as_bytes())
-                });
-                let names = [0, 1].map(|side| rules[side].api(apis[side]).map(|api| api.name));
-                letters.entry(apis).or_insert_with(|| match names {
-                    [Some(old), Some(new)] if old != new => format!("{new} (was {old})"),
-                    [Some(name), None] if rules[1].apis.iter().any(|api| api.name == name) => format!("_ (was {name})"),
-                    [None, Some(name)] if rules[0].apis.iter().any(|api| api.name == name) => format!("{name} (was _)"),
-                    [old, new] => new.or(old).unwrap_or("_").to_owned(),
-                });
-            }
-        }
-
         let mut samples = Sample::covering(rules.iter().flat_map(|rules| rules.outcomes));
         let mut replies = Vec::<Reply>::new();
         for sample in samples.by_ref().take(MAX_SAMPLES) {
@@ -75,7 +109,7 @@ impl Alphabet {
             }
         }
         let complete = samples.next().is_none() && replies.len() < MAX_REPLIES;
-        Self { letters: letters.into_iter().map(|(apis, name)| Letter { apis, name }).collect(), replies, complete }
+        Self { letters: letters(rules), replies, complete }
     }
 }
 

@@ -1,6 +1,6 @@
 //! The bookkeeping of a shortest-path search.
 
-use super::search::Event;
+use super::calls::Event;
 use std::collections::{BTreeMap, HashMap};
 use std::hash::Hash;
 use std::rc::Rc;

@@ -4,6 +4,7 @@
 //! `protect`s together on whole executions.
 
 mod alphabet;
+mod calls;
 mod frontier;
 mod search;
 mod witness;
@@ -12,8 +13,9 @@ pub use witness::Witness;
 
 use crate::Program;
 use alphabet::Alphabet;
+use calls::Side;
 use safepar_runtime::tables::{Policy, Rules, split_call_key};
-use search::{Search, Side};
+use search::Search;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Relation {

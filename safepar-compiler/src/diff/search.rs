@@ -9,10 +9,11 @@
 //! take a call that finds no branch waiting for it, and there the search does not claim to be complete.
 
 use super::alphabet::Alphabet;
+use super::calls::{Body, Calls, Event, Side, Tried};
 use super::frontier::{Frontier, Path};
-use safepar_runtime::monitor::{Ending, Frame, Step, Ticket, Verdict};
-use safepar_runtime::tables::{Policy, Rules, StateId, members};
-use std::collections::{BTreeMap, HashMap};
+use safepar_runtime::monitor::{Ending, Frame, Ledger, Salt, Scope, Step, Ticket, Verdict};
+use safepar_runtime::tables::{Policy, StateId, members};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::rc::Rc;
 
 const MAX_STEPS: usize = 1_500_000;
@@ -20,20 +21,6 @@ const MAX_DEPTH: usize = 300;
 const MAX_HELD: usize = 2;
 /// Branches that wait at one point. Without an upper bound on their arm there is no end to them.
 const MAX_IDLE: u32 = 8;
-
-#[derive(Clone, Copy)]
-pub struct Side {
-    pub rules: &'static Rules,
-    pub policies: u64,
-    /// Only unvouched calls count against an execution, and runs start at any depth.
-    pub protects: bool,
-}
-
-impl Side {
-    pub fn members(self) -> impl Iterator<Item = (usize, &'static Policy)> {
-        members(self.policies).map(move |index| (index, &self.rules.policies[index]))
-    }
-}
 
 /// A policy that watches a call.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -43,6 +30,13 @@ struct Watcher {
     strict: bool,
     ticket: Ticket,
     is_root: bool,
+    scope: Option<Scope>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Monitor {
+    frame: Frame,
+    ledger: Option<Box<Ledger>>,
 }
 
 /// Something for each version, or `None` where it has been violated.
@@ -61,19 +55,6 @@ struct Summary {
     endings: Both<Ending>,
 }
 
-pub enum Event {
-    Start(usize, Rc<Body>),
-    /// Of the call that was this one to start.
-    Return(usize),
-}
-
-pub struct Body {
-    pub events: Vec<Rc<Event>>,
-    pub reply: usize,
-    /// Smallest first: calls, then overlaps and errors.
-    cost: u64,
-}
-
 const CALL_COST: u64 = 1000;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -84,18 +65,20 @@ struct Held {
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Position {
-    frames: Both<Frame>,
+    frames: Both<Monitor>,
     held: Vec<Held>,
 }
 
-/// A call: its letter and its body.
-pub type Found = (usize, Rc<Body>);
+pub type Found = (Rc<Tried>, Rc<Body>);
 
 type Summaries = BTreeMap<Summary, Rc<Body>>;
 
 pub struct Search<'a> {
     sides: [Side; 2],
     alphabet: &'a Alphabet,
+    calls: Calls<'a>,
+    /// Those to try where no value is remembered.
+    first_calls: Rc<[Rc<Tried>]>,
     known: HashMap<Context, Rc<Summaries>>,
     /// Contexts of this round: `false` while one is being searched.
     finished: HashMap<Context, bool>,
@@ -106,7 +89,7 @@ pub struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    /// For each version a call, with its letter, that only it allows; and whether the search was complete.
+    /// For each version a call that only it allows; and whether the search was complete.
     pub fn run(sides: [Side; 2], alphabet: &'a Alphabet) -> ([Option<Found>; 2], bool) {
         let hard = |policy: &Policy| {
             policy
@@ -114,11 +97,17 @@ impl<'a> Search<'a> {
                 .iter()
                 .any(|block| !block.points.is_empty() && (block.open || policy.state(block.join).open.is_some()))
         };
-        let complete =
-            alphabet.complete && !sides.iter().flat_map(|side| side.members()).any(|(_, policy)| hard(policy));
+        let calls = Calls::new(sides, alphabet);
+        let (first_calls, are_all) = calls.given(&BTreeSet::new());
+        let complete = alphabet.complete
+            && calls.are_complete
+            && are_all
+            && !sides.iter().flat_map(|side| side.members()).any(|(_, policy)| hard(policy));
         let mut search = Self {
             sides,
             alphabet,
+            calls,
+            first_calls: first_calls.into(),
             known: HashMap::new(),
             finished: HashMap::new(),
             used_unfinished: false,
@@ -129,14 +118,17 @@ impl<'a> Search<'a> {
         let outside = Context { watchers: [Some(Vec::new()), Some(Vec::new())], external: [false; 2] };
         let mut found: [Option<Found>; 2] = [None, None];
         loop {
-            for letter in 0..alphabet.letters.len() {
-                let context = search.start(&outside, &mut [Some(Vec::new()), Some(Vec::new())], letter, true);
+            for call in search.first_calls.clone().iter() {
+                let context = search.start(&outside, &mut [Some(Vec::new()), Some(Vec::new())], call, true);
                 for (summary, body) in search.summaries(&context, 0).iter() {
                     for side in
                         (0..2).filter(|&side| summary.endings[side].is_some() && summary.endings[1 - side].is_none())
                     {
-                        if found[side].as_ref().is_none_or(|(_, best)| body.cost < best.cost) {
-                            found[side] = Some((letter, body.clone()));
+                        if found[side]
+                            .as_ref()
+                            .is_none_or(|(other, best)| body.cost + call.oddness < best.cost + other.oddness)
+                        {
+                            found[side] = Some((call.clone(), body.clone()));
                         }
                     }
                 }
@@ -155,20 +147,26 @@ impl<'a> Search<'a> {
     }
 
     /// Starts a call in both versions, and returns what watches it.
-    fn start(&self, context: &Context, frames: &mut Both<Frame>, letter: usize, is_outermost: bool) -> Context {
-        let apis = self.alphabet.letters[letter].apis;
+    fn start(&self, context: &Context, frames: &mut Both<Monitor>, call: &Tried, is_outermost: bool) -> Context {
+        let apis = self.alphabet.letters[call.letter].apis;
         let watchers = [0, 1].map(|side| {
             let (Side { rules, policies, protects }, api) = (self.sides[side], apis[side]);
             let (mut below, mut vouched, mut violated) = (Vec::new(), false, false);
             let watching = context.watchers[side].iter().flatten().zip(frames[side].as_mut()?);
-            for (&watcher, frame) in watching.filter(|_| !rules.is_ignored(api) && !context.external[side]) {
-                match frame.call(self.policy(side, watcher), api) {
+            let particulars = &call.particulars[side];
+            let readings = || [api].into_iter().chain(particulars.doubts.iter().copied());
+            let visible = readings().find(|&api| !rules.is_ignored(api)).filter(|_| !context.external[side]);
+            for ((&watcher, Monitor { frame, ledger }), api) in
+                watching.filter_map(|watching| Some((watching, visible?)))
+            {
+                match frame.call(self.policy(side, watcher), api, particulars, ledger.as_deref_mut()) {
                     Step::Watch(watch) => {
                         below.push(Watcher {
                             entry: watch.entry,
                             strict: watcher.strict && !watch.optional,
                             ticket: watch.ticket,
                             is_root: false,
+                            scope: watch.scope,
                             ..watcher
                         });
                         vouched |= watch.vouches;
@@ -178,19 +176,21 @@ impl<'a> Search<'a> {
                 }
             }
             let carried = below.iter().fold(0, |set, watcher| set | 1 << watcher.policy);
-            for policy in members(rules.root_of(api) & policies & !carried).filter(|_| is_outermost || protects) {
-                match rules.policies[policy].start_run(api) {
+            let roots = readings().fold(0, |set, api| set | rules.root_of(api));
+            for policy in members(roots & policies & !carried).filter(|_| is_outermost || protects) {
+                match rules.policies[policy].start_run(api, particulars, (Salt::default(), false)) {
                     Some(Ok(watch)) => below.push(Watcher {
                         policy,
                         entry: watch.entry,
                         strict: !protects,
                         ticket: watch.ticket,
                         is_root: true,
+                        scope: watch.scope,
                     }),
                     _ => violated |= !protects,
                 }
             }
-            violated |= protects && rules.protection(api).is_some() && !vouched;
+            violated |= protects && readings().any(|api| rules.protection(api).is_some()) && !vouched;
             if violated {
                 frames[side] = None;
             }
@@ -199,16 +199,24 @@ impl<'a> Search<'a> {
         Context { watchers, external: [0, 1].map(|side| self.sides[side].rules.is_external(apis[side])) }
     }
 
-    fn returned(&self, context: &Context, frames: &mut Both<Frame>, held: &Held) {
+    fn returned(&self, context: &Context, frames: &mut Both<Monitor>, held: &Held) {
         for (side, frames) in frames.iter_mut().enumerate() {
             let answer = self.alphabet.replies[held.summary.reply].answers[side];
             let mut violated = false;
-            for (&watcher, frame) in context.watchers[side].iter().flatten().zip(frames.iter_mut().flatten()) {
+            for (&watcher, Monitor { frame, ledger }) in
+                context.watchers[side].iter().flatten().zip(frames.iter_mut().flatten())
+            {
                 let mut below = held.watchers[side].iter().flatten().zip(held.summary.endings[side].iter().flatten());
                 if let Some((below, &ending)) =
                     below.find(|(below, _)| below.policy == watcher.policy && !below.is_root)
                 {
-                    frame.returned(self.policy(side, watcher), (below.entry, below.ticket), ending, answer);
+                    frame.returned(
+                        self.policy(side, watcher),
+                        (below.entry, below.ticket),
+                        ending,
+                        answer,
+                        ledger.as_deref_mut(),
+                    );
                     violated |= watcher.strict && frame.has_failed();
                 }
             }
@@ -216,10 +224,10 @@ impl<'a> Search<'a> {
         }
     }
 
-    fn answer(&self, context: &Context, frames: &Both<Frame>, reply: usize) -> Summary {
+    fn answer(&self, context: &Context, frames: &Both<Monitor>, reply: usize) -> Summary {
         let endings = [0, 1].map(|side| {
             let answer = self.alphabet.replies[reply].answers[side];
-            let end = |(&watcher, frame): (&Watcher, &Frame)| {
+            let end = |(&watcher, Monitor { frame, .. }): (&Watcher, &Monitor)| {
                 let policy = self.policy(side, watcher);
                 let ending = if context.external[side] {
                     policy.external_ending(watcher.entry)
@@ -264,8 +272,15 @@ impl<'a> Search<'a> {
     }
 
     fn search(&mut self, context: &Context, depth: usize) -> Summaries {
-        let frames = context.watchers.each_ref().map(|watchers| {
-            watchers.as_ref().map(|watchers| watchers.iter().map(|watcher| Frame::new(watcher.entry)).collect())
+        let frames = [0, 1].map(|side| {
+            let monitor = |&watcher: &Watcher| Monitor {
+                frame: Frame::new(watcher.entry),
+                ledger: self
+                    .policy(side, watcher)
+                    .has_values()
+                    .then(|| Box::new(Ledger::new(watcher.scope.unwrap_or_default()))),
+            };
+            context.watchers[side].as_ref().map(|watchers| watchers.iter().map(monitor).collect())
         });
         let mut frontier = Frontier::new();
         frontier.add(0, Position { frames, held: Vec::new() }, Path::default());
@@ -284,7 +299,7 @@ impl<'a> Search<'a> {
                 continue;
             }
             if self.steps > MAX_STEPS
-                || position.frames.iter().flatten().flatten().any(|frame| frame.most_idle() > MAX_IDLE)
+                || position.frames.iter().flatten().flatten().any(|monitor| monitor.frame.most_idle() > MAX_IDLE)
             {
                 self.complete = false;
             } else if calls_matter {
@@ -292,6 +307,36 @@ impl<'a> Search<'a> {
             }
         }
         summaries
+    }
+
+    fn calls_from(&mut self, position: &Position) -> Rc<[Rc<Tried>]> {
+        if !self.calls.have_values() {
+            return self.first_calls.clone();
+        }
+        let ledgers = position.frames.iter().flatten().flatten().flat_map(|monitor| &monitor.ledger);
+        let tickets = position
+            .held
+            .iter()
+            .flat_map(|held| held.watchers.iter().flatten().flatten())
+            .map(|watcher| watcher.ticket);
+        let remembered =
+            ledgers.flat_map(|ledger| ledger.digests()).chain(tickets.flat_map(|ticket| [ticket.leaves, ticket.by]));
+        let (calls, are_all) = self.calls.given(&remembered.collect());
+        self.complete &= are_all;
+        calls.into()
+    }
+
+    /// With values there are too many calls to hold a second for a monitor that has one out already.
+    fn is_worth_holding(&self, call: &Context, held: &[Held]) -> bool {
+        let has_one_out = |side: usize, policy| {
+            let mut watchers = held.iter().flat_map(|held| held.watchers[side].iter().flatten());
+            watchers.any(|other| other.policy == policy && !other.is_root && other.ticket.first.is_none())
+        };
+        let needs_it = |side: usize| {
+            let mut waiting = call.watchers[side].iter().flatten().filter(|watcher| !watcher.is_root);
+            waiting.any(|watcher| !self.calls.have_values() || !has_one_out(side, watcher.policy))
+        };
+        held.len() < MAX_HELD && (needs_it(0) || needs_it(1))
     }
 
     fn expand(
@@ -309,16 +354,24 @@ impl<'a> Search<'a> {
             let path = frontier.extend(path, Event::Return(call));
             frontier.add(cost, next, path);
         }
-        for letter in 0..self.alphabet.letters.len() {
+        // A position with ledgers takes several times the memory.
+        let weight = if self.calls.have_values() { 3 } else { 1 };
+        let mut seen = HashSet::new();
+        for call in self.calls_from(position).iter() {
             let mut started = position.clone();
-            let below = self.start(context, &mut started.frames, letter, false);
+            let below = self.start(context, &mut started.frames, call, false);
             self.steps += 1;
-            if below.watchers == [None, None] {
+            // Many values come to the same.
+            let is_new = !self.calls.have_values() || seen.insert((started.frames.clone(), below.clone()));
+            if below.watchers == [None, None] || !is_new {
                 continue;
             }
-            let is_waited_for = below.watchers.iter().flatten().flatten().any(|watcher| !watcher.is_root);
+            let is_worth_holding = self.is_worth_holding(&below, &position.held);
+            // What a call's body was given is nothing to its return.
+            let mut waited_for = below.watchers.clone();
+            waited_for.iter_mut().flatten().flatten().for_each(|watcher| watcher.scope = None);
             for (summary, body) in self.summaries(&below, depth + 1).iter() {
-                self.steps += 1;
+                self.steps += weight;
                 let mut next = started.clone();
                 next.frames
                     .iter_mut()
@@ -326,12 +379,14 @@ impl<'a> Search<'a> {
                     .filter(|(_, endings)| endings.is_none())
                     .for_each(|(frames, _)| *frames = None);
                 let (held, cost) = (
-                    Held { watchers: below.watchers.clone(), summary: summary.clone() },
-                    cost.saturating_add(body.cost).saturating_add(CALL_COST),
+                    Held { watchers: waited_for.clone(), summary: summary.clone() },
+                    cost.saturating_add(body.cost).saturating_add(CALL_COST + call.oddness),
                 );
-                let mut path = frontier
-                    .extend(Path { started: path.started + 1, ..path.clone() }, Event::Start(letter, body.clone()));
-                if is_waited_for && next.held.len() < MAX_HELD {
+                let mut path = frontier.extend(
+                    Path { started: path.started + 1, ..path.clone() },
+                    Event::Start(call.clone(), body.clone()),
+                );
+                if is_worth_holding {
                     let mut holding = (next.clone(), path.clone());
                     holding.0.held.push(held.clone());
                     holding.1.held.push(path.started - 1);

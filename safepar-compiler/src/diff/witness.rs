@@ -1,7 +1,8 @@
 //! Turning what the search found into an execution, and having the monitor confirm it.
 
 use super::alphabet::Alphabet;
-use super::search::{Body, Event, Found, Side};
+use super::calls::{Body, Event, Side, Tried};
+use super::search::Found;
 use crate::Program;
 use crate::execution::{Call, Execution, Explanation, Run, judge};
 use safepar_runtime::monitor::Verdict;
@@ -28,15 +29,15 @@ impl Builder<'_> {
     }
 
     /// Starts a call and plays its body, up to its answer.
-    fn add(&mut self, parent: Option<usize>, letter: usize, body: &Body, overlaps: String) -> Option<usize> {
-        let (letter, reply) = (&self.alphabet.letters[letter], &self.alphabet.replies[body.reply]);
+    fn add(&mut self, parent: Option<usize>, tried: &Tried, body: &Body, overlaps: String) -> Option<usize> {
+        let (letter, reply) = (&self.alphabet.letters[tried.letter], &self.alphabet.replies[body.reply]);
         let name = format!("{}{}{overlaps}", letter.name, reply.suffix);
         let call = Call::new(letter.apis[self.side], self.tick(), i64::MAX, reply.answers[self.side], name);
-        let id = self.execution.add(parent, call);
+        let id = self.execution.add(parent, call.with(tried.particulars[self.side].clone()));
         let (mut started, mut open) = (Vec::new(), Vec::<(usize, usize)>::new());
         for event in body.events.iter().take_while(|_| id < MAX_CALLS) {
             match &**event {
-                Event::Start(letter, body) => {
+                Event::Start(tried, body) => {
                     let names: Vec<_> =
                         open.iter().map(|(_, letter)| self.alphabet.letters[*letter].name.as_str()).collect();
                     let overlaps = if names.is_empty() {
@@ -44,8 +45,8 @@ impl Builder<'_> {
                     } else {
                         format!(" (while {} is out)", names.join(" and "))
                     };
-                    started.push(self.add(Some(id), *letter, body, overlaps)?);
-                    open.push((*started.last()?, *letter));
+                    started.push(self.add(Some(id), tried, body, overlaps)?);
+                    open.push((*started.last()?, tried.letter));
                 }
                 Event::Return(index) => {
                     self.execution.calls[started[*index]].end = self.tick();
@@ -62,7 +63,7 @@ impl Builder<'_> {
 impl Witness {
     /// `None` unless the version `allows` does allow it, and the other does not.
     pub(super) fn confirm(
-        (letter, body): &Found,
+        (tried, body): &Found,
         programs: [&Program; 2],
         sides: [Side; 2],
         alphabet: &Alphabet,
@@ -70,7 +71,7 @@ impl Witness {
     ) -> Option<Self> {
         let violation = |side: usize| {
             let mut builder = Builder { alphabet, side, clock: 0, execution: Execution::default() };
-            builder.add(None, *letter, body, String::new())?;
+            builder.add(None, tried, body, String::new())?;
             let Side { rules, policies, protects } = sides[side];
             let counts = |run: &Run| {
                 if protects {

@@ -1,11 +1,16 @@
 //! `accept` and `reject`: executions in the source, judged at compile time.
 
-use super::{Call, Execution, Run, Sample, judge};
-use crate::diagnostic::{Diagnostic, Diagnostics, Place, Result};
-use crate::resolve::module::{self, Expr, Label, Module, NodeId};
-use crate::{Program, limits};
+use super::plan::{Step, plan};
+use super::schedule::{Order, schedule};
+use super::{Execution, Run, Sample, judge};
+use crate::Program;
+use crate::diagnostic::{Diagnostic, Diagnostics, Place, Result, lint};
+use crate::resolve::module::{self, Module};
 use safepar_runtime::monitor::Verdict;
-use safepar_runtime::tables::{ApiId, OutcomeId};
+
+/// Other orders that an example is tried in, and the calls that those may take in all.
+const ORDERS: usize = 48;
+const CALLS_TRIED: usize = 20_000;
 
 pub struct Example {
     pub accept: bool,
@@ -13,101 +18,6 @@ pub struct Example {
     pub text: String,
     /// Each call has the response that gives its outcome.
     pub execution: Execution<Sample>,
-}
-
-/// A call of an example, before it has a time.
-#[derive(Clone)]
-struct Planned {
-    api: ApiId,
-    outcome: OutcomeId,
-    body: Vec<Round>,
-}
-
-/// Calls that all overlap.
-type Round = Vec<Planned>;
-
-struct Planner<'a> {
-    module: &'a Module,
-    /// Where the example uses the `let` that is being read.
-    used_at: Option<Place>,
-    calls: u64,
-    depth: usize,
-}
-
-impl Planner<'_> {
-    fn plan(&mut self, id: NodeId) -> Result<Vec<Round>> {
-        let node = self.module.node(id);
-        let place = self.used_at.unwrap_or(node.place);
-        self.depth += 1;
-        if self.calls > limits::SIZE || self.depth > limits::NESTING {
-            return Err(Diagnostic::error(
-                place,
-                format!("this example has no end, or more than {} calls, which is the limit", limits::SIZE),
-            )
-            .into());
-        }
-        let rounds = match &node.expr {
-            Expr::Use(inner) => {
-                let outer = self.used_at.replace(place);
-                let rounds = self.plan(*inner)?;
-                self.used_at = outer;
-                rounds
-            }
-            Expr::Sequence(steps) => steps.iter().map(|&step| self.plan(step)).collect::<Result<Vec<_>>>()?.concat(),
-            Expr::Call { label, body, cases }
-                if cases.len() == 1 && !matches!(label, Label::Except { apis, .. } if !apis.is_empty()) =>
-            {
-                self.calls += 1;
-                let api = if let Label::Api(api) = label { *api } else { ApiId::UNNAMED };
-                let call = Planned { api, outcome: cases[0].0.unwrap_or(OutcomeId::OK), body: self.plan(*body)? };
-                [vec![vec![call]], self.plan(cases[0].1)?].concat()
-            }
-            // Branches of several calls go in step: all their first calls, then all their second calls.
-            Expr::Block { arms, open: false } if arms.iter().all(|arm| arm.bounds.max == Some(arm.bounds.min)) => {
-                let mut rounds = Vec::<Round>::new();
-                for arm in arms.iter().flat_map(|arm| std::iter::repeat_n(arm, arm.bounds.min as usize)) {
-                    let branch = self.plan(arm.branch)?;
-                    self.calls += u64::from(branch.is_empty());
-                    rounds.resize(rounds.len().max(branch.len()), Vec::new());
-                    rounds.iter_mut().zip(branch).for_each(|(round, calls)| round.extend(calls));
-                }
-                rounds
-            }
-            _ => {
-                let error = Diagnostic::error(place, "an example is one execution, but this stands for several");
-                return Err(error
-                    .help("write out the calls, as in `root { a; par { b, b -> err } }`, with `_` for an unnamed call")
-                    .into());
-            }
-        };
-        self.depth -= 1;
-        Ok(rounds)
-    }
-}
-
-fn schedule(
-    module: &Module,
-    rounds: &[Round],
-    parent: Option<usize>,
-    clock: &mut i64,
-    execution: &mut Execution<Sample>,
-) {
-    for round in rounds {
-        *clock += 1;
-        let start = |planned: &Planned| {
-            let sample = Sample::of(&module.outcomes[planned.outcome.index()]);
-            execution.add(parent, Call::new(planned.api, *clock, *clock, sample.answer(&module.outcomes), sample))
-        };
-        let calls: Vec<_> = round.iter().map(start).collect();
-        round
-            .iter()
-            .zip(&calls)
-            .for_each(|(planned, &call)| schedule(module, &planned.body, Some(call), clock, execution));
-        *clock += 1;
-        calls
-            .into_iter()
-            .for_each(|call| (execution.calls[call].end, execution.calls[call].answered) = (*clock, *clock));
-    }
 }
 
 impl Example {
@@ -119,30 +29,15 @@ impl Example {
     }
 }
 
-fn check(module: &Module, program: &Program, source: &module::Example, policy: usize) -> Result<Example> {
-    let place = module.node(source.root).place;
-    let rounds = Planner { module, used_at: None, calls: 0, depth: 0 }.plan(source.root)?;
-    if !matches!(&rounds[..], [only] if only.len() == 1) {
-        return Err(Diagnostic::error(place, "an example is one call, with the calls that it makes inside it").into());
-    }
-    let mut example =
-        Example { accept: source.accept, policy, text: source.text.clone(), execution: Execution::default() };
-    schedule(module, &rounds, None, &mut 0, &mut example.execution);
+fn explain(module: &Module, program: &Program, execution: &Execution<Sample>, run: &Run) -> String {
+    program.explain(execution, run, |call| module.api_name(execution.calls[call].api).to_owned()).to_string()
+}
 
-    let runs = example.runs(program);
-    let explain = |run| {
-        let name = |call: usize| {
-            let call = &example.execution.calls[call];
-            module.api_name(call.api).to_owned()
-        };
-        program.explain(&example.execution, run, name).to_string()
-    };
-    let name = &source.policy.text;
-    let error = match (
-        source.accept,
-        runs.iter().find(|run| run.verdict == Verdict::Violated),
-        runs.iter().find(|run| run.subject == policy),
-    ) {
+fn check(module: &Module, program: &Program, example: &Example, place: Place) -> Result<()> {
+    let (runs, name) = (example.runs(program), program.rules.policies[example.policy].name);
+    let explain = |run| explain(module, program, &example.execution, run);
+    let violated = runs.iter().find(|run| run.verdict == Verdict::Violated);
+    let error = match (example.accept, violated, runs.iter().find(|run| run.subject == example.policy)) {
         (true, Some(run), _) => {
             Diagnostic::error(place, format!("this example is not accepted by `{name}`")).note(explain(run))
         }
@@ -151,9 +46,63 @@ fn check(module: &Module, program: &Program, source: &module::Example, policy: u
         }
         (_, None, None) => Diagnostic::error(place, format!("no run of `{name}` starts in this example"))
             .help("start it with a call that the policy starts with"),
-        _ => return Ok(example),
+        _ => return Ok(()),
     };
     Err(error.into())
+}
+
+/// A call's body in the notation of examples, with a block for the calls that start together.
+fn in_step(module: &Module, execution: &Execution<Sample>, call: usize) -> String {
+    let (name, children) = (module.api_name(execution.calls[call].api), execution.children(call));
+    let round = |round: &[usize]| {
+        let calls: Vec<_> = round.iter().map(|&call| in_step(module, execution, call)).collect();
+        if calls.len() == 1 { calls.concat() } else { format!("par {{ {} }}", calls.join(", ")) }
+    };
+    let rounds: Vec<_> =
+        children.chunk_by(|&a, &b| execution.calls[a].start == execution.calls[b].start).map(round).collect();
+    if rounds.is_empty() { name.to_owned() } else { format!("{name} {{ {} }}", rounds.join("; ")) }
+}
+
+fn has_branches(steps: &[Step]) -> bool {
+    steps.iter().any(|step| if let Step::Call(call) = step { has_branches(&call.body) } else { true })
+}
+
+/// A warning, if the example does not hold in some other order of its branches.
+fn other_order(
+    module: &Module,
+    program: &Program,
+    (example, steps): (&Example, &[Step]),
+    place: Place,
+) -> Option<Diagnostic> {
+    let orders = if has_branches(steps) { ORDERS.min(CALLS_TRIED / example.execution.calls.len() + 1) } else { 0 };
+    let error = (0..orders as u64).find_map(|seed| {
+        let execution = schedule(steps, &module.outcomes, Order::Random(fastrand::Rng::with_seed(seed)));
+        check(module, program, &Example { execution, text: String::new(), ..*example }, place).err()
+    })?;
+    let judged = in_step(module, &example.execution, 0);
+    let message = format!("this example was judged as `{judged}`, and does not hold in every order of its branches");
+    let warning =
+        Diagnostic::warning(lint::INTERLEAVING, place, message).note(format!("in another order, {}", error.note?));
+    Some(warning.help("write the order that you mean with `;`, or make the policy allow for both"))
+}
+
+fn judged(
+    module: &Module,
+    program: &Program,
+    source: &module::Example,
+    policy: usize,
+) -> Result<(Example, Option<Diagnostic>)> {
+    let place = module.node(source.root).place;
+    let steps = plan(module, program.rules, source.root)?;
+    let execution = schedule(&steps, &module.outcomes, Order::InStep);
+    if execution.roots.len() != 1 {
+        return Err(Diagnostic::error(place, "an example is one call, with the calls that it makes inside it").into());
+    }
+    let example = Example { accept: source.accept, policy, text: source.text.clone(), execution };
+    check(module, program, &example, place)?;
+    let is_asked = !module.allows(lint::INTERLEAVING, source.root);
+    let warning = is_asked.then(|| other_order(module, program, (&example, &steps), place)).flatten();
+    Ok((example, warning))
 }
 
 pub(crate) fn check_examples(module: &Module, program: &Program, diagnostics: &mut Diagnostics) -> Vec<Example> {
@@ -163,7 +112,9 @@ pub(crate) fn check_examples(module: &Module, program: &Program, diagnostics: &m
     }
     let checked = |source: &module::Example| {
         let policy = program.rules.policies.iter().position(|policy| policy.name == source.policy.text)?;
-        diagnostics.report(check(module, program, source, policy))
+        let (example, warning) = diagnostics.report(judged(module, program, source, policy))?;
+        warning.into_iter().for_each(|warning| diagnostics.push(warning));
+        Some(example)
     };
     module.examples.iter().filter_map(checked).collect()
 }

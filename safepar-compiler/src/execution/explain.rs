@@ -3,8 +3,8 @@
 use super::judge::{Judge, Note, Violation};
 use super::{Execution, Run};
 use crate::Program;
-use safepar_runtime::monitor::{Allowed, Ending, Fault, Step, Verdict, Watch};
-use safepar_runtime::tables::{Policy, Return};
+use safepar_runtime::monitor::{Allowed, Digest, Ending, Fault, Step, Verdict, Watch};
+use safepar_runtime::tables::{Edge, Policy, Return};
 use std::collections::HashMap;
 use std::fmt::{self, Display, Formatter};
 
@@ -71,7 +71,10 @@ impl Program {
         let row = |(call, depth)| Row {
             call,
             depth,
-            name: name(call),
+            name: with_values(
+                name(call),
+                &execution.calls[call].particulars().describe(self.rules, execution.calls[call].api),
+            ),
             block: notes.get(&call).and_then(|notes| notes.block),
             note: policy.map(|policy| self.note(policy, execution, call, &notes, &name)).unwrap_or_default(),
             at_fault: violation.is_some_and(|violation| violation.call == call),
@@ -99,6 +102,13 @@ impl Program {
             Allowed::Branches { block, .. } => lines.arms[block.index()].first().copied(),
             Allowed::Steps(state) | Allowed::RestOfBranch(state) => lines.states[state.index()],
             Allowed::Outcomes(site) => Some(lines.sites[site.index()]),
+            Allowed::SomeValue(check) | Allowed::OneValue(check) | Allowed::TiedValue(check) => {
+                let policy = &self.annotated.policies[subject];
+                let has_it = |edge: &&Edge| {
+                    policy.ties(**edge).is_some_and(|ties| ties.checks.iter().any(|own| std::ptr::eq(own, check)))
+                };
+                policy.calls.values().filter(has_it).map(|edge| lines.sites[edge.site.index()]).min()
+            }
             _ => None,
         };
         exact
@@ -122,9 +132,16 @@ impl Program {
             _ if own.still_out => return "still out".to_owned(),
             _ if own.invisible => return "ignored".to_owned(),
             (Some(Step::Ignore), _) => return "taken by `..`".to_owned(),
+            (Some(Step::Watch(Watch { void: Some(allowed), .. })), _) => format!("expected {}", expected(allowed)),
+            (Some(Step::Watch(watch)), _) if watch.ticket.is_unsure || watch.ticket.by == Digest::UNKNOWN => {
+                return "a value that it needs was not recorded".to_owned();
+            }
             (_, Some(Ending::Lost)) => return "evidence is missing".to_owned(),
             (Some(Step::Watch(watch)), Some(Ending::Matched)) if watch.optional => {
                 match policy.ret(watch.ticket.site, execution.calls[call].answer) {
+                    Return::To(_) if matches!(watch.ticket.by, Digest::MISSING | Digest::CONFLICTING) => {
+                        "it has no value to be counted by".to_owned()
+                    }
                     Return::To(case) if policy.state(case.next).live => return String::new(),
                     Return::Unknown => return "its outcome was not recorded".to_owned(),
                     _ => format!("expected {}", expected(Allowed::Outcomes(watch.ticket.site))),
@@ -143,6 +160,12 @@ impl Program {
     }
 }
 
+/// They go right after the API, of which a name may say more.
+fn with_values(mut name: String, values: &str) -> String {
+    name.insert_str(name.find(' ').unwrap_or(name.len()), values);
+    name
+}
+
 /// At an overlap, marks the calls that had to return first, and gives the step of one.
 fn mark_still_out<T>(
     execution: &Execution<T>,
@@ -152,7 +175,9 @@ fn mark_still_out<T>(
     let (parent, _) = violation.within.filter(|_| matches!(violation.fault.allowed, Allowed::Returns(_)))?;
     let mut step = None;
     for call in execution.children(parent) {
-        if let Some(notes @ &mut Notes { step: Some(Step::Watch(watch)), .. }) = notes.get_mut(&call) {
+        if let Some(notes @ &mut Notes { step: Some(Step::Watch(watch)), .. }) = notes.get_mut(&call)
+            && watch.ticket.first.is_none()
+        {
             notes.still_out = execution.calls[call].end.saturating_sub(execution.tolerance) > violation.time;
             step = step.or(notes.still_out.then_some(watch));
         }
@@ -193,7 +218,7 @@ impl Explanation {
         let label = |row: &Row| {
             format!("{}{}{}", "   ".repeat(row.depth), if row.block.is_some() { "|| " } else { "" }, row.name)
         };
-        let width = self.rows.iter().map(|row| label(row).chars().count()).max().unwrap_or(0).min(48);
+        let width = self.rows.iter().map(|row| label(row).chars().count()).max().unwrap_or(0).min(64);
         let line = |row: &Row| {
             let notes = [if row.at_fault { "<-- at fault" } else { "" }, &row.note];
             let notes: Vec<_> = notes.into_iter().filter(|note| !note.is_empty()).collect();

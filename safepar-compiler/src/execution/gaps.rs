@@ -29,6 +29,8 @@ pub fn is_certain(policy: &Policy, entry: StateId, fault: Fault, api: ApiId) -> 
     };
     let may_overlap = |block: &Block| block.open || policy.edge(block.fork, api).is_some();
     match (fault.kind, fault.allowed) {
+        // A missing call may have entered a `par first`, of which this would be a late branch.
+        _ if policy.first_with(u32::MAX, api).is_some() => false,
         (_, Allowed::Answered) => true,
         (Kind::Overlap, _) => !later_states(policy, entry)
             .iter()
@@ -37,6 +39,7 @@ pub fn is_certain(policy: &Policy, entry: StateId, fault: Fault, api: ApiId) -> 
         (Kind::UnexpectedCall, _) => has_no_place(),
         (_, Allowed::Count { block, arm, seen }) => {
             policy.block(block).arms[usize::from(arm)].exceeded_by(seen)
+                && (!policy.block(block).open || !policy.has_values())
                 && has_its_calls_to_itself(policy, entry, block)
         }
         _ => false,

@@ -1,9 +1,9 @@
 //! Drives the monitor over an execution, as the sidecars would have.
 
 use super::gaps::{has_one_reading, is_certain};
-use super::{Event, Evidence, Execution};
-use safepar_runtime::monitor::{Allowed, Ending, Fault, Frame, Step, Verdict, Watch};
-use safepar_runtime::tables::{BlockId, Policy, Rules, members};
+use super::{Call, Event, Evidence, Execution};
+use safepar_runtime::monitor::{Allowed, Digest, Ending, Fault, Frame, Ledger, Salt, Step, Ticket, Verdict, Watch};
+use safepar_runtime::tables::{BlockId, Policy, Rules, StateId, members};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Run {
@@ -41,8 +41,9 @@ struct Body {
     watch: Watch,
     strict: bool,
     frame: Frame,
+    ledger: Option<Box<Ledger>>,
     /// Each child, and once it has been judged its step and ending.
-    children: Vec<(usize, Option<(Watch, Ending)>)>,
+    children: Vec<(usize, Option<(StateId, Ticket, Ending)>)>,
     /// With indices into `children`; the next is last.
     events: Vec<(i64, u32, Event)>,
     /// The child whose body is being judged.
@@ -67,7 +68,8 @@ pub(super) struct Judge<'a, T, F> {
 pub fn judge<T>(rules: &Rules, execution: &Execution<T>) -> Vec<Run> {
     let mut judge = Judge::new(rules, execution, |_, _| {});
     let mut runs = Vec::new();
-    for subject in members(execution.calls.iter().fold(0, |set, call| set | rules.root_of(call.api))) {
+    for subject in members(execution.calls.iter().flat_map(Call::readings).fold(0, |set, api| set | rules.root_of(api)))
+    {
         judge.unwatched.extend(execution.roots.iter().rev());
         while let Some(call) = judge.unwatched.pop() {
             match judge.run(subject, call) {
@@ -76,7 +78,7 @@ pub fn judge<T>(rules: &Rules, execution: &Execution<T>) -> Vec<Run> {
             }
         }
     }
-    if execution.calls.iter().any(|call| rules.protection(call.api).is_some()) {
+    if execution.calls.iter().flat_map(Call::readings).any(|api| rules.protection(api).is_some()) {
         runs.extend(judge.protections());
     }
     runs
@@ -107,20 +109,22 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
         self.vouched.iter().for_each(|&call| verdicts[call] = Verdict::Accepted);
         let run = |(root, verdict): (usize, Verdict)| {
             let violation = Violation { fault: Fault::UNVOUCHED, call: root, within: None, time: calls[root].start };
-            Some(Run {
-                subject: self.rules.protection(calls[root].api)?,
+            let subjects = calls[root].readings().filter_map(|api| self.rules.protection(api));
+            let violation = (verdict == Verdict::Violated).then_some(violation);
+            members(subjects.fold(0, |set, subject| set | 1 << subject)).map(move |subject| Run {
+                subject,
                 root,
                 verdict,
-                violation: (verdict == Verdict::Violated).then_some(violation),
+                violation,
             })
         };
-        verdicts.into_iter().enumerate().filter_map(run).collect()
+        verdicts.into_iter().enumerate().flat_map(run).collect()
     }
 
     /// The run that starts at a call, if one does.
     pub fn run(&mut self, subject: usize, root: usize) -> Option<Run> {
         let (policy, call) = (&self.rules.policies[subject], &self.execution.calls[root]);
-        let verdict = match policy.start_run(call.api)? {
+        let verdict = match policy.start_run(call.api, call.particulars(), (Salt::default(), false))? {
             Err(fault) => {
                 self.violate(Violation { fault, call: root, within: None, time: call.start });
                 self.unwatched.extend(self.execution.unordered_children(root));
@@ -148,6 +152,8 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
 
     fn bodies(&mut self, policy: &Policy, root: usize, watch: Watch) -> Ending {
         let mut stack = vec![self.body(policy, root, watch, true)];
+        // Had its value been another, the run would have failed at its start.
+        stack.iter_mut().filter(|_| watch.ticket.is_unsure).for_each(|body| body.frame.note_loss());
         let mut ending = Ending::Lost;
         while let Some(body) = stack.last_mut() {
             if let Some(event) = body.events.pop() {
@@ -160,7 +166,7 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
             (self.observe)(body.call, Note::Ended(ending));
             stack.pop();
             if let Some(parent) = stack.last_mut() {
-                parent.children[parent.current].1 = Some((watch, ending));
+                parent.children[parent.current].1 = Some((watch.entry, watch.ticket, ending));
             }
         }
         ending
@@ -184,7 +190,8 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
             Evidence::Gaps if !state.free => frame.note_loss(),
             _ => {}
         }
-        Body { call: id, watch, strict, frame, children, events, current: 0, block: None, ending }
+        let ledger = policy.has_values().then(|| Box::new(Ledger::new(watch.scope.unwrap_or_default())));
+        Body { call: id, watch, strict, frame, ledger, children, events, current: 0, block: None, ending }
     }
 
     /// Returns the body of a call that has started, to be judged next.
@@ -198,23 +205,24 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
         let (id, judged) = body.children[index as usize];
         let call = &self.execution.calls[id];
         if event == Event::Return {
-            let (watch, ending) = judged.filter(|_| body.ending.is_none())?;
-            let fault = body.frame.returned(policy, (watch.entry, watch.ticket), ending, call.answer)?;
+            let (entry, ticket, ending) = judged.filter(|_| body.ending.is_none())?;
+            let fault =
+                body.frame.returned(policy, (entry, ticket), ending, call.answer, body.ledger.as_deref_mut())?;
             self.fault(policy, body, fault, id, time);
             return None;
         }
         if call.uncertain {
             body.frame.lose_place();
         }
-        if self.rules.is_ignored(call.api) {
+        let Some(api) = call.readings().find(|&api| !self.rules.is_ignored(api)) else {
             (self.observe)(id, Note::Invisible);
             self.unwatched.push(id);
             return None;
-        }
+        };
         let mut step = if body.ending.is_none() {
-            body.frame.call(policy, call.api)
+            body.frame.call(policy, api, call.particulars(), body.ledger.as_deref_mut())
         } else {
-            body.frame.late_call(policy, call.api)
+            body.frame.late_call(policy, api, call.particulars(), body.ledger.as_deref_mut())
         };
         if matches!(step, Step::Fault(fault) if !self.fault(policy, body, fault, id, time)) {
             step = Step::Unknown;
@@ -222,18 +230,21 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
         body.block =
             body.frame.block().map(|block| body.block.filter(|(current, _)| *current == block).unwrap_or((block, id)));
         (self.observe)(id, Note::Taken(step, body.block));
-        let Step::Watch(watch) = step else {
+        let Step::Watch(mut watch) = step else {
             self.in_doubt.extend((step == Step::Unknown).then_some(id));
             self.unwatched.push(id);
             return None;
         };
         self.vouched.extend((watch.vouches && self.rules.protection(call.api).is_some()).then_some(id));
+        self.in_doubt.extend(watch.ticket.is_unsure.then_some(id));
         if self.rules.is_external(call.api) {
             self.unwatched.extend(self.execution.unordered_children(id));
         }
         body.current = index as usize;
-        let may_be_misread = self.execution.calls[body.call].evidence == Evidence::Gaps
-            && !has_one_reading(policy, body.watch.entry, call.api, watch);
+        let has_gaps = self.execution.calls[body.call].evidence == Evidence::Gaps;
+        // A missing call may have been the one to bind them.
+        watch.scope.iter_mut().filter(|_| has_gaps).for_each(|scope| scope.variables.fill(Digest::UNKNOWN));
+        let may_be_misread = has_gaps && !has_one_reading(policy, body.watch.entry, call.api, watch);
         let mut below = self.body(policy, id, watch, body.strict && !watch.optional);
         if may_be_misread {
             below.frame.lose_place();

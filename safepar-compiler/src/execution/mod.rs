@@ -4,12 +4,16 @@ mod examples;
 mod explain;
 mod gaps;
 mod judge;
+mod particulars;
+mod plan;
+mod schedule;
 
 pub use crate::samples::Sample;
 pub use examples::Example;
 pub(crate) use examples::check_examples;
 pub use explain::{Explanation, Row};
 pub use judge::{Run, Violation, judge};
+pub use particulars::{Particulars, Recorded, Request};
 
 use safepar_runtime::outcome::Answer;
 use safepar_runtime::tables::ApiId;
@@ -45,6 +49,8 @@ pub struct Call<T> {
     pub orphan: bool,
     /// The record does not say when it was made, or which API it called.
     pub uncertain: bool,
+    /// Most calls have none.
+    pub particulars: Option<Box<Particulars>>,
     pub detail: T,
 }
 
@@ -60,8 +66,23 @@ impl<T> Call<T> {
             evidence: Evidence::Complete,
             orphan: false,
             uncertain: false,
+            particulars: None,
             detail,
         }
+    }
+
+    pub fn with(self, particulars: Particulars) -> Self {
+        Self { particulars: (particulars != Particulars::default()).then(|| Box::new(particulars)), ..self }
+    }
+
+    pub fn particulars(&self) -> &Particulars {
+        static NONE: Particulars = Particulars { values: Vec::new(), doubts: Vec::new() };
+        self.particulars.as_deref().unwrap_or(&NONE)
+    }
+
+    /// Its API and its doubts.
+    pub fn readings(&self) -> impl Iterator<Item = ApiId> {
+        [self.api].into_iter().chain(self.particulars().doubts.iter().copied())
     }
 }
 

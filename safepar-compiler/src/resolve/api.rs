@@ -1,48 +1,124 @@
-//! `api` declarations, and which of two is the more specific.
+//! `api` declarations.
 
-use super::fields::{known_fields, must_be};
+use super::fields::{is_header_name, known_fields, must_be};
+use super::relations::requests_of;
 use crate::diagnostic::{Diagnostic, Place, Result};
 use crate::syntax::ast::{Field, Name, Value};
 use crate::{leak, leak_str};
 use safepar_runtime::numbering::Fnv;
-use safepar_runtime::request::{MAX_SEGMENTS, PathPattern, ServiceName, decoded};
-use safepar_runtime::tables::Api;
+use safepar_runtime::request::{
+    self, Api, Condition, MAX_SEGMENTS, Parameter, PathPattern, Segment, Service, ServiceName, Source, decoded,
+};
+use std::collections::BTreeSet;
 
 const METHODS: [&str; 9] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE"];
+const FIELDS: [&str; 8] = ["service", "method", "path", "header", "query", "external", "streams", "span"];
 
 pub fn declare(name: &Name, fields: &[Field]) -> Result<Api> {
-    known_fields(fields, &["service", "method", "path", "external", "streams", "span"])?;
-    let mut api = Api { name: leak_str(&name.text), ..Api::default() };
-    let mut service = ServiceName::parse(name.text.as_bytes(), None);
+    known_fields(fields, &FIELDS, &["header", "query"])?;
+    let mut api = Api { name: leak_str(&name.text), services: leak([host(&name.text)]), ..Api::default() };
+    let (mut conditions, mut values) = (BTreeSet::<Condition>::new(), Vec::new());
     for field in fields {
         match (field.name.text.as_str(), &field.value) {
-            ("service", Value::Text(text)) if is_service(text) => service = ServiceName::parse(text.as_bytes(), None),
-            ("service", _) => {
-                return Err(must_be(field, "a host without scheme, port or path, such as `\"audit-log\"`"));
+            ("service", _) => api.services = each(field, service)?,
+            ("method", _) => api.methods = each(field, method)?,
+            ("path", Value::Text(text)) => {
+                let (pattern, variables) = pattern(text, field.place)?;
+                api.path = pattern;
+                values.extend(variables);
             }
-            ("method", Value::Word(word)) if !METHODS.contains(&word.as_str()) => {
-                let error = Diagnostic::error(field.place, format!("unknown method `{word}`"));
-                return Err(error
-                    .suggest(word, METHODS, format!("a method that is not HTTP's own takes quotes: `\"{word}\"`"))
-                    .into());
-            }
-            ("method", Value::Word(text) | Value::Text(text))
-                if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic()) =>
-            {
-                api.method = Some(leak_str(&text.to_ascii_uppercase()));
-            }
-            ("method", _) => return Err(must_be(field, "a method, such as `DELETE`")),
-            ("path", Value::Text(text)) => api.path = pattern(text, field.place)?,
             ("span", Value::Text(text)) => api.span = Some(leak_str(text)),
             ("path" | "span", _) => return Err(must_be(field, "a string")),
+            ("header" | "query", _) => match parameter(field)? {
+                (parameter, text) if let Some(name) = variable(text) => {
+                    values.push(request::Value { name, source: Source::InParameter(parameter) });
+                }
+                (parameter, text)
+                    if conditions.iter().any(|other| other.parameter == parameter && other.text != text) =>
+                {
+                    let error = Diagnostic::error(field.place, "no request can have both this and the earlier value");
+                    return Err(error.help("declare an API for each, and write `(a | b)` for either").into());
+                }
+                (parameter, text) => _ = conditions.insert(Condition { parameter, text }),
+            },
             ("streams", _) => api.streams = flag(field)?,
             _ => api.external = flag(field)?,
         }
     }
-    api.service = leak_str(service.name());
-    api.namespace = service.namespace().map(leak_str);
+    if let Some(wildcard) = api.services.iter().find(|service| service.ending().is_some() && !api.external) {
+        let error = Diagnostic::error(name.place, format!("`{wildcard}` stands for hosts outside the mesh"));
+        return Err(error.help("add `external`, or list the services: `service: [\"a\", \"b\"]`").into());
+    }
+    (api.conditions, api.values) = (leak(conditions), leak(values));
     api.key = Fnv::START.field(requests_of(&api).bytes()).0.max(1);
     Ok(api)
+}
+
+/// A field that has one value or a list of them, sorted.
+fn each<T: Ord>(field: &Field, read: fn(&Field, &Value) -> Result<T>) -> Result<&'static [T]> {
+    let values = match &field.value {
+        Value::List(values) if !values.is_empty() => values,
+        only => std::slice::from_ref(only),
+    };
+    Ok(leak(values.iter().map(|value| read(field, value)).collect::<Result<BTreeSet<_>>>()?))
+}
+
+fn host(text: &str) -> Service {
+    let host = ServiceName::parse(text.as_bytes(), None);
+    Service { name: leak_str(host.name()), namespace: host.namespace().map(leak_str) }
+}
+
+fn service(field: &Field, value: &Value) -> Result<Service> {
+    match value {
+        Value::Text(text) if is_service(text) => Ok(host(text)),
+        Value::Text(text) if text.strip_prefix("*.").is_some_and(is_service) => {
+            Ok(Service { name: leak_str(text.to_ascii_lowercase().trim_end_matches('.')), namespace: None })
+        }
+        _ => Err(must_be(field, "a host without scheme, port or path, such as `\"audit-log\"`")),
+    }
+}
+
+fn method(field: &Field, value: &Value) -> Result<&'static str> {
+    match value {
+        Value::Word(word) if !METHODS.contains(&word.as_str()) => {
+            let error = Diagnostic::error(field.place, format!("unknown method `{word}`"));
+            Err(error
+                .suggest(word, METHODS, format!("a method that is not HTTP's own takes quotes: `\"{word}\"`"))
+                .into())
+        }
+        Value::Word(text) | Value::Text(text)
+            if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic()) =>
+        {
+            Ok(leak_str(&text.to_ascii_uppercase()))
+        }
+        _ => Err(must_be(field, "a method, such as `DELETE`")),
+    }
+}
+
+fn parameter(field: &Field) -> Result<(Parameter, &'static str)> {
+    let malformed = || must_be(field, "a name and a value, such as `\"action\" = \"delete\"` or `\"wire\" = \"{id}\"`");
+    let Value::Pair(name, text) = &field.value else { return Err(malformed()) };
+    if text.contains(['{', '}']) && variable(text).is_none() {
+        return Err(
+            Diagnostic::error(field.place, "a value is all of a header or a parameter, as in `\"{id}\"`").into()
+        );
+    }
+    match field.name.text.as_str() {
+        "query" if !name.is_empty() => Ok((Parameter::Query(leak_str(name)), leak_str(text))),
+        // Envoy shows no filter a `host` header.
+        _ if name.eq_ignore_ascii_case("host") => {
+            Err(Diagnostic::error(field.place, "the host is no header here").help("use `service`").into())
+        }
+        "header" if is_header_name(name) && !text.chars().any(char::is_control) => {
+            Ok((Parameter::Header(leak_str(&name.to_ascii_lowercase())), leak_str(text.trim())))
+        }
+        _ => Err(malformed()),
+    }
+}
+
+/// The name in `{name}`.
+fn variable(text: &str) -> Option<&str> {
+    text.strip_prefix('{')?.strip_suffix('}').filter(|name| !name.contains(['{', '}']))
 }
 
 fn flag(field: &Field) -> Result<bool> {
@@ -51,18 +127,6 @@ fn flag(field: &Field) -> Result<bool> {
         Value::Word(word) if word == "true" || word == "false" => Ok(word == "true"),
         _ => Err(must_be(field, "`true`, `false`, or stand alone")),
     }
-}
-
-/// The same text for two APIs that match the same requests. Builds exchange its hash, so it must not change.
-pub fn requests_of(api: &Api) -> String {
-    let segment = |segment: &Option<&str>| match segment {
-        Some(text) => decoded(text.as_bytes()).map(|byte| format!("{byte:02x}")).collect(),
-        None => "*".to_owned(),
-    };
-    let PathPattern { segments, rest } = api.path.unwrap_or(ANY_PATH);
-    let path: Vec<String> = segments.iter().map(segment).chain(rest.then(|| "**".to_owned())).collect();
-    let fields = [Some(api.service), api.namespace, api.method, api.span].map(Option::unwrap_or_default);
-    format!("{}\n{}", fields.join("\n"), path.join("/"))
 }
 
 /// Whether this can be the `service` of an API.
@@ -75,8 +139,8 @@ pub fn is_service(text: &str) -> bool {
         && !text.starts_with('/')
 }
 
-/// `None` if every path matches.
-fn pattern(text: &str, place: Place) -> Result<Option<PathPattern>> {
+/// The pattern, which is `None` if every path matches, and its values.
+fn pattern(text: &str, place: Place) -> Result<(Option<PathPattern>, Vec<request::Value>)> {
     let error = |message: &str| Err(Diagnostic::error(place, message).into());
     if !text.starts_with('/') {
         return error("a path starts with `/`");
@@ -84,81 +148,31 @@ fn pattern(text: &str, place: Place) -> Result<Option<PathPattern>> {
     if text.contains(['?', '#', ';', '\\']) || text.to_ascii_lowercase().contains("%2f") {
         return error("a path cannot have `?`, `#`, `;`, `\\` or `%2F`: requests are matched with these taken out");
     }
-    let (mut segments, mut rest) = (Vec::new(), false);
-    for segment in text.split('/').filter(|segment| !segment.is_empty()) {
-        match segment
-            .strip_prefix('{')
-            .and_then(|inner| inner.strip_suffix('}'))
-            .filter(|inner| !inner.contains(['{', '}']))
-        {
+    let (mut segments, mut values, mut rest) = (Vec::new(), Vec::new(), false);
+    for segment in leak_str(text).split('/').filter(|segment| !segment.is_empty()) {
+        let (head, suffix) = segment.split_at(segment.find('}').map_or(0, |end| end + 1));
+        let (index, cut) = (segments.len() as u8, u8::try_from(decoded(suffix.as_bytes()).count()));
+        match (variable(head).filter(|_| !suffix.contains(['{', '}', '*'])), cut) {
             _ if rest => return error("`{*rest}` must be the last segment of a path"),
-            Some(variable) if variable.starts_with('*') => rest = true,
-            Some(_) => segments.push(None),
-            None if segment.contains(['{', '}', '*']) || segment.starts_with(':') => {
-                return error("a variable is a whole segment: `{name}` for one, or a final `{*rest}` for any number");
+            (Some(name), Ok(0)) if name.starts_with('*') => {
+                values.push(request::Value { name: &name[1..], source: Source::InRest(index) });
+                rest = true;
             }
-            None if segment == "." || segment == ".." => return error("a path cannot have `.` or `..` segments"),
-            None => segments.push(Some(leak_str(segment))),
+            (Some(name), Ok(cut)) if !name.starts_with('*') => {
+                values.push(request::Value { name, source: Source::InSegment(index, cut) });
+                segments.push(Segment::Variable(suffix));
+            }
+            _ if segment.contains(['{', '}', '*']) || segment.starts_with(':') => {
+                return error(
+                    "a variable starts a segment: `{name}` or `{name}:verb` for one, or a final `{*rest}` for any number",
+                );
+            }
+            _ if segment == "." || segment == ".." => return error("a path cannot have `.` or `..` segments"),
+            _ => segments.push(Segment::Literal(segment)),
         }
     }
     if segments.len() > MAX_SEGMENTS {
         return error(&format!("this path has more than {MAX_SEGMENTS} segments, which is the limit"));
     }
-    Ok((!rest || !segments.is_empty()).then(|| PathPattern { segments: leak(segments), rest }))
-}
-
-fn same_segment(a: &str, b: &str) -> bool {
-    decoded(a.as_bytes()).eq(decoded(b.as_bytes()))
-}
-
-fn field_within(narrow: Option<&str>, wide: Option<&str>) -> bool {
-    wide.is_none() || narrow == wide
-}
-
-fn fields_overlap(a: Option<&str>, b: Option<&str>) -> bool {
-    field_within(a, b) || field_within(b, a)
-}
-
-const ANY_PATH: PathPattern = PathPattern { segments: &[], rest: true };
-
-/// Whether a sidecar takes every request of `narrow` for one of `wide` too.
-pub fn within_for_sidecars(narrow: &Api, wide: &Api) -> bool {
-    let (inner, outer) = (narrow.path.unwrap_or(ANY_PATH), wide.path.unwrap_or(ANY_PATH));
-    let lengths = if outer.rest {
-        inner.segments.len() >= outer.segments.len()
-    } else {
-        !inner.rest && inner.segments.len() == outer.segments.len()
-    };
-    let segment = |(inner, outer): (&Option<&str>, &Option<&str>)| {
-        outer.is_none_or(|outer| inner.is_some_and(|inner| same_segment(inner, outer)))
-    };
-    narrow.service == wide.service
-        && field_within(narrow.namespace, wide.namespace)
-        && field_within(narrow.method, wide.method)
-        && lengths
-        && inner.segments.iter().zip(outer.segments).all(segment)
-}
-
-pub fn within(narrow: &Api, wide: &Api) -> bool {
-    within_for_sidecars(narrow, wide) && field_within(narrow.span, wide.span)
-}
-
-pub fn overlap(a: &Api, b: &Api) -> bool {
-    let (first, second) = (a.path.unwrap_or(ANY_PATH), b.path.unwrap_or(ANY_PATH));
-    let reaches = |short: PathPattern, long: PathPattern| short.rest || short.segments.len() >= long.segments.len();
-    a.service == b.service
-        && fields_overlap(a.namespace, b.namespace)
-        && fields_overlap(a.method, b.method)
-        && fields_overlap(a.span, b.span)
-        && reaches(first, second)
-        && reaches(second, first)
-        && first.segments.iter().zip(second.segments).all(|(a, b)| a.zip(*b).is_none_or(|(a, b)| same_segment(a, b)))
-}
-
-/// Grows whenever an API gets narrower, so that sorting by it puts the more specific first.
-pub fn specificity(api: &Api) -> usize {
-    let path = api
-        .path
-        .map_or(0, |path| path.segments.len() + path.segments.iter().flatten().count() + usize::from(!path.rest));
-    path + [api.namespace, api.method, api.span].iter().flatten().count()
+    Ok(((!rest || !segments.is_empty()).then(|| PathPattern { segments: leak(segments), rest }), values))
 }

@@ -1,10 +1,10 @@
 //! Resolving the names in a body.
 
 use super::module::{Arm, Expr, Label, NodeId};
-use super::{Meaning, Resolver, Space, outcome};
-use crate::diagnostic::{Diagnostic, Place};
+use super::{Meaning, Resolver, Space, outcome, values};
+use crate::diagnostic::{Diagnostic, Place, Result};
 use crate::leak_str;
-use crate::syntax::ast::{self, Callee, ExprKind, Name, Then};
+use crate::syntax::ast::{self, Argument, Callee, ExprKind, Name, Then};
 use safepar_runtime::tables::{self, ApiId, MAX_ARMS, OutcomeId};
 
 /// Characters of an arm that the tables keep for messages.
@@ -72,14 +72,20 @@ impl Resolver<'_> {
             ExprKind::Sequence(steps) => Some(Expr::Sequence(all(steps))),
             ExprKind::Choice(options) => Some(Expr::Choice(all(options))),
             ExprKind::Repeat(inner, repeat) => Some(Expr::Repeat(self.body(inner, in_example), *repeat)),
-            ExprKind::Block { arms, open } => self.block(arms, *open, in_example),
+            ExprKind::Block { arms, open, first } => {
+                let is_sound =
+                    in_example || !first || self.diagnostics.report(check_first(arms, *open, expr.place)).is_some();
+                self.block(arms, (*open, *first), in_example).filter(|_| is_sound)
+            }
             ExprKind::Without(names) => self.without(names, expr.place),
-            ExprKind::Call { callee, body, then } => self.call(callee, body.as_deref(), then, in_example),
+            ExprKind::Call { callee, arguments, body, then } => {
+                self.call((callee, arguments), body.as_deref(), then, in_example)
+            }
         };
         self.add(resolved.unwrap_or(Expr::Broken), expr.place)
     }
 
-    fn block(&mut self, arms: &[ast::Arm], open: bool, in_example: bool) -> Option<Expr> {
+    fn block(&mut self, arms: &[ast::Arm], (open, first): (bool, bool), in_example: bool) -> Option<Expr> {
         if let Some(extra) = arms.get(MAX_ARMS).filter(|_| !in_example) {
             let error = Diagnostic::error(
                 extra.branch.place,
@@ -92,46 +98,67 @@ impl Resolver<'_> {
             if let Some((cut, _)) = text.char_indices().nth(ARM_TEXT) {
                 text.replace_range(cut.., "...");
             }
-            Arm {
-                branch: self.body(&arm.branch, in_example),
-                bounds: tables::Arm { text: leak_str(&text), min: arm.min, max: arm.max },
-            }
+            let by = arm.by.as_ref().map(|by| leak_str(&by.text));
+            let bounds = tables::Arm { text: leak_str(&text), min: arm.min, max: arm.max, by };
+            Arm { branch: self.body(&arm.branch, in_example), bounds, by: arm.by.clone() }
         };
-        Some(Expr::Block { arms: arms.iter().map(arm).collect(), open })
+        Some(Expr::Block { arms: arms.iter().map(arm).collect(), open, first })
     }
 
     /// `.. without a` is `w` in `let w = par { !a { w } >= 0 };`, and like `..` it leaves to the next step its own calls.
     fn without(&mut self, names: &[Name], place: Place) -> Option<Expr> {
         let label = Label::Except { apis: self.excluded(names)?, yields: true };
         let block = self.add(Expr::Broken, place);
-        let branch = self.add(Expr::Call { label, body: block, cases: vec![(None, NodeId::EMPTY)] }, place);
-        let arms = vec![Arm { branch, bounds: tables::Arm { text: "..", min: 0, max: None } }];
-        self.module.nodes[block.0].expr = Expr::Block { arms, open: false };
+        let branch = self
+            .add(Expr::Call { label, arguments: Vec::new(), body: block, cases: vec![(None, NodeId::EMPTY)] }, place);
+        let arms = vec![Arm { branch, bounds: tables::Arm { text: "..", min: 0, max: None, by: None }, by: None }];
+        self.module.nodes[block.0].expr = Expr::Block { arms, open: false, first: false };
         Some(Expr::Use(block))
     }
 
-    fn call(&mut self, callee: &Callee, body: Option<&ast::Expr>, then: &Then, in_example: bool) -> Option<Expr> {
+    fn call(
+        &mut self,
+        (callee, arguments): (&Callee, &[Argument]),
+        body: Option<&ast::Expr>,
+        then: &Then,
+        in_example: bool,
+    ) -> Option<Expr> {
         // Both come first, so that their errors are reported along with the callee's.
         let (inner, cases) = (body.map(|body| self.body(body, in_example)), self.cases(then, in_example));
         let label = match callee {
             Callee::Any => Label::Except { apis: Vec::new(), yields: true },
             Callee::Not(names) => Label::Except { apis: self.excluded(names)?, yields: false },
-            Callee::Named(name) => match self.look_up(Space::Calls, name)? {
-                Meaning::Let(slot) if body.is_none() && matches!(then, Then::AnyOutcome) => {
-                    return Some(Expr::Use(slot));
+            Callee::Named(names) => {
+                let meanings: Vec<_> = names.iter().map(|name| self.look_up(Space::Calls, name)).collect();
+                let mut apis = Vec::new();
+                for (name, meaning) in names.iter().zip(meanings) {
+                    apis.push(match meaning? {
+                        Meaning::Let(slot)
+                            if names.len() == 1
+                                && body.is_none()
+                                && matches!((then, arguments), (Then::AnyOutcome, [])) =>
+                        {
+                            return Some(Expr::Use(slot));
+                        }
+                        Meaning::Let(_) => {
+                            let message =
+                                format!("`{}` is a `let`, so it cannot take values, a body or an outcome", name.text);
+                            let error = Diagnostic::error(name.place, message);
+                            return self.fail(error.help("put them on the call inside the `let`"));
+                        }
+                        _ if in_example => self.api(name)?,
+                        _ => self.visible_api(name)?,
+                    });
                 }
-                Meaning::Let(_) => {
-                    let error = Diagnostic::error(
-                        name.place,
-                        format!("`{}` is a `let`, so it cannot take a body or an outcome", name.text),
-                    );
-                    return self.fail(error.help("put them on the call inside the `let`"));
-                }
-                _ if in_example => Label::Api(self.api(name)?),
-                _ => Label::Api(self.visible_api(name)?),
-            },
+                apis.sort_unstable();
+                apis.dedup();
+                Label::Named(apis)
+            }
         };
-        Some(Expr::Call { label, body: inner.unwrap_or(NodeId::EMPTY), cases: cases? })
+        let typed =
+            arguments.iter().try_for_each(|argument| values::check_value(&self.module, &label, &argument.value));
+        self.diagnostics.report(typed)?;
+        Some(Expr::Call { label, arguments: arguments.to_vec(), body: inner.unwrap_or(NodeId::EMPTY), cases: cases? })
     }
 
     fn outcome(&mut self, name: &Name) -> Option<Option<OutcomeId>> {
@@ -156,4 +183,20 @@ impl Resolver<'_> {
         order.sort_by_key(|&index| (std::cmp::Reverse(wider[index]), named[index].1));
         Some(order.into_iter().map(|index| (named[index].1, resolved[index].2)).collect())
     }
+}
+
+fn check_first(arms: &[ast::Arm], open: bool, place: Place) -> Result<()> {
+    let (place, message, help) = match arms.iter().find(|arm| arm.max.is_some()) {
+        Some(arm) => (
+            arm.branch.place,
+            "`par first` does not wait for every branch, so it cannot hold an upper bound",
+            "use `>=`, or a plain `par`, which waits",
+        ),
+        None if !open => (place, "`par first` must end in `..`", "it leaves the other branches alone, so add `, ..`"),
+        None if arms.iter().all(|arm| arm.min == 0) => {
+            (place, "this `par first` has nothing to wait for", "give an arm a count of 1 or more, or write `..`")
+        }
+        None => return Ok(()),
+    };
+    Err(Diagnostic::error(place, message).help(help).into())
 }

@@ -3,14 +3,9 @@
 use super::module::{Expr, Label, NodeId};
 use super::{Meaning, Resolver, Space};
 use crate::diagnostic::Diagnostic;
+use crate::diagnostic::lint::{EVADABLE_BOUND, HIDDEN_CALLS, TRACES_ONLY, UNUSED};
 use crate::syntax::ast::{Item, ItemKind, Name};
 use std::ops::Range;
-
-const UNUSED: &str = "unused";
-const EVADABLE_BOUND: &str = "evadable_bound";
-const HIDDEN_CALLS: &str = "hidden_calls";
-const TRACES_ONLY: &str = "traces_only";
-pub const LINTS: [&str; 4] = [UNUSED, EVADABLE_BOUND, HIDDEN_CALLS, TRACES_ONLY];
 
 impl Resolver<'_> {
     pub(super) fn lint(&mut self, item: &Item, nodes: Range<usize>) {
@@ -64,11 +59,15 @@ impl Resolver<'_> {
     }
 
     fn evadable_bounds(&self, block: NodeId) -> Vec<Diagnostic> {
-        let Expr::Block { arms, open: true } = &self.module.node(block).expr else { return Vec::new() };
+        let Expr::Block { arms, open: true, .. } = &self.module.node(block).expr else { return Vec::new() };
         let loophole = |&id: &NodeId| match self.module.node(id).expr {
-            Expr::Call { label: Label::Api(api), .. } if self.module.apis[api.index()].external => None,
+            Expr::Call { label: Label::Named(ref apis), .. }
+                if apis.iter().all(|api| self.module.apis[api.index()].external) =>
+            {
+                None
+            }
             Expr::Call { ref label, body, .. } if !self.module.is_anything(body) => {
-                let name = if let Label::Api(api) = label { self.module.api_name(*api) } else { "_" };
+                let name = label.named().first().map_or("_", |&api| self.module.api_name(api));
                 Some((name, if body == NodeId::EMPTY { "calls anything" } else { "makes other calls than these" }))
             }
             _ => None,

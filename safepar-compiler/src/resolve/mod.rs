@@ -6,19 +6,23 @@ mod fields;
 mod lints;
 pub mod module;
 mod outcome;
+mod relations;
 mod shape;
+mod values;
 
-pub use api::{is_service, requests_of, specificity, within};
-pub use lints::LINTS;
+pub use api::is_service;
+pub use outcome::exclude_each_other;
+pub use relations::requests_of;
+pub use values::check_value;
 
-use crate::diagnostic::{Diagnostic, Diagnostics, Place};
+use crate::diagnostic::{Diagnostic, Diagnostics, Place, lint};
 use crate::limits;
 use crate::syntax::ast::{Field, Item, ItemKind, Name};
-use module::{Example, Expr, Module, Node, NodeId, Policy};
+use module::{Example, Expr, Module, Node, NodeId, Policy, Protection};
 use proc_macro2::Span;
 use safepar_runtime::outcome::Outcome;
-use safepar_runtime::tables::{ApiId, MAX_OUTCOMES, MAX_POLICIES, OutcomeId};
-use std::collections::{BTreeMap, HashSet};
+use safepar_runtime::tables::{Api, ApiId, MAX_OUTCOMES, MAX_POLICIES, OutcomeId};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ops::Range;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -166,36 +170,56 @@ impl<'a> Resolver<'a> {
     }
 
     fn compare_apis(&mut self) {
-        let mut by_service = BTreeMap::<_, Vec<usize>>::new();
+        self.module.wider = vec![Vec::new(); self.module.apis.len()];
+        let (mut by_service, mut wildcards) = (BTreeMap::<_, Vec<usize>>::new(), Vec::new());
         for index in 0..self.module.apis.len() {
-            let earlier = by_service.entry(self.module.apis[index].service).or_default();
-            for &other in earlier.iter() {
-                let (a, b) = (&self.module.apis[other], &self.module.apis[index]);
-                if api::overlap(a, b) && api::within(a, b) == api::within(b, a) {
-                    let message = format!(
-                        "a request can match both `{}` and `{}`, and neither is the more specific",
-                        a.name, b.name
-                    );
-                    let error = Diagnostic::error(self.api_names[index].place, message)
-                        .other(self.api_names[other].place, "this is the other API");
-                    self.diagnostics.push(
-                        error.help("tell them apart by `method` or `path`, or make one a special case of the other"),
-                    );
-                    self.scope_is_broken = true;
-                    break;
-                }
-                // Only their span names differ, or decide which is the more specific.
-                let spanless = [a, b].map(|api| safepar_runtime::tables::Api { span: None, ..api.clone() });
-                if api::overlap(&spanless[0], &spanless[1])
-                    && api::within_for_sidecars(a, b) == api::within_for_sidecars(b, a)
-                {
-                    [other, index]
-                        .into_iter()
-                        .for_each(|at| self.module.apis[at].traces_only |= self.module.apis[at].span.is_some());
-                }
-            }
-            earlier.push(index);
+            let services = self.module.apis[index].services;
+            let earlier: BTreeSet<_> = if services.iter().any(|service| service.ending().is_some()) {
+                wildcards.push(index);
+                (0..index).collect()
+            } else {
+                services
+                    .iter()
+                    .filter_map(|service| by_service.get(service.name))
+                    .flatten()
+                    .chain(&wildcards)
+                    .copied()
+                    .collect()
+            };
+            self.scope_is_broken |= !earlier.into_iter().all(|other| self.compare_pair(other, index));
+            services.iter().for_each(|service| by_service.entry(service.name).or_default().push(index));
         }
+    }
+
+    /// Returns whether the two can be told apart.
+    fn compare_pair(&mut self, earlier: usize, later: usize) -> bool {
+        let (a, b) = (&self.module.apis[earlier], &self.module.apis[later]);
+        match (relations::within(a, b), relations::within(b, a)) {
+            (true, false) => self.module.wider[earlier].push(ApiId(later as u16)),
+            (false, true) => self.module.wider[later].push(ApiId(earlier as u16)),
+            _ if relations::overlap(a, b) => {
+                let message =
+                    format!("a request can match both `{}` and `{}`, and neither is the more specific", a.name, b.name);
+                let error = Diagnostic::error(self.api_names[later].place, message)
+                    .other(self.api_names[earlier].place, "this is the other API")
+                    .help(
+                        "tell them apart by `method`, `path` or a condition, or make one a special case of the other",
+                    );
+                self.diagnostics.push(error);
+                return false;
+            }
+            _ => {}
+        }
+        // Only their span names differ, or decide which is the more specific.
+        let spanless = [a, b].map(|api| Api { span: None, ..api.clone() });
+        if relations::overlap(&spanless[0], &spanless[1])
+            && relations::within_for_sidecars(a, b) == relations::within_for_sidecars(b, a)
+        {
+            for at in [earlier, later] {
+                self.module.apis[at].traces_only |= self.module.apis[at].span.is_some();
+            }
+        }
+        true
     }
 
     fn apply_ignores(&mut self, items: &'a [Item]) {
@@ -213,15 +237,14 @@ impl<'a> Resolver<'a> {
     }
 
     fn apply_protections(&mut self, items: &'a [Item]) {
-        for name in
-            items.iter().flat_map(|item| if let ItemKind::Protect(names) = &item.kind { &names[..] } else { &[] })
-        {
+        let names = |item: &'a Item| if let ItemKind::Protect(names) = &item.kind { &names[..] } else { &[] };
+        for (item, name) in items.iter().flat_map(|item| names(item).iter().map(move |name| (item, name))) {
             let Some(id) = self.visible_api(name) else {
                 self.scope_is_broken = true;
                 continue;
             };
             let subject = Name { text: format!("protect_{}", name.text), place: name.place };
-            if self.module.protections.iter().any(|earlier| earlier.text == subject.text) {
+            if self.module.protections.iter().any(|earlier| earlier.name.text == subject.text) {
                 continue;
             }
             let index = u8::try_from(self.module.protections.len()).ok();
@@ -231,14 +254,14 @@ impl<'a> Resolver<'a> {
                     api.protection = index;
                 }
             }
-            self.module.protections.push(subject);
+            let may_be_unvouched = item.attributes.allow.iter().any(|allowed| allowed == lint::NEVER_VOUCHED);
+            self.module.protections.push(Protection { name: subject, api: id, may_be_unvouched });
         }
     }
 
     /// Excluding or protecting an API covers its special cases, so that declaring one opens no hole.
     fn with_narrower(&self, wide: ApiId) -> Vec<ApiId> {
-        let apis = (0..).map(ApiId).zip(&self.module.apis);
-        apis.filter(|(_, api)| api::within(api, &self.module.apis[wide.index()])).map(|(id, _)| id).collect()
+        [wide].into_iter().chain(self.module.narrower(wide)).collect()
     }
 
     /// Returns the nodes that the item has added.
@@ -272,12 +295,18 @@ impl<'a> Resolver<'a> {
             }
             _ => {}
         }
-        first..self.module.nodes.len()
+        let nodes = first..self.module.nodes.len();
+        self.module.allowed.extend(item.attributes.allow.iter().map(|lint| (lint.clone(), nodes.clone())));
+        nodes
     }
 
     fn check_subjects(&mut self, items: &[Item]) {
         let Module { policies, protections, .. } = &self.module;
-        let subjects: Vec<_> = policies.iter().map(|policy| &policy.name).chain(protections).collect();
+        let subjects: Vec<_> = policies
+            .iter()
+            .map(|policy| &policy.name)
+            .chain(protections.iter().map(|protection| &protection.name))
+            .collect();
         if let Some(extra) = subjects.get(MAX_POLICIES) {
             let message = format!("there are more than {MAX_POLICIES} policies and protected APIs, which is the limit");
             self.diagnostics.push(Diagnostic::error(extra.place, message).help("move some to a crate of their own"));
@@ -292,7 +321,7 @@ impl<'a> Resolver<'a> {
                 Diagnostic::error(last.map_or(Span::call_site().into(), |name| name.place), "there is no policy here");
             self.diagnostics.push(error.help("declare one: `policy name = root { first; second };`"));
         } else if let Some(clash) =
-            policies.iter().find(|policy| protections.iter().any(|subject| subject.text == policy.name.text))
+            policies.iter().find(|policy| protections.iter().any(|subject| subject.name.text == policy.name.text))
         {
             self.diagnostics.push(Diagnostic::error(
                 clash.name.place,

@@ -1,9 +1,11 @@
 //! Policies with their names resolved, and `without` and `..` rewritten into blocks.
 
 use crate::diagnostic::Place;
-use crate::syntax::ast::{Name, Repeat};
+use crate::syntax::ast::{Argument, Name, Repeat};
 use safepar_runtime::outcome::Outcome;
+use safepar_runtime::request::Value;
 use safepar_runtime::tables::{self, Api, ApiId, OutcomeId};
+use std::ops::Range;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct NodeId(pub usize);
@@ -16,13 +18,24 @@ impl NodeId {
 #[derive(Default)]
 pub struct Module {
     pub apis: Vec<Api>,
+    /// For each API, those of which it is a special case.
+    pub wider: Vec<Vec<ApiId>>,
     pub outcomes: Vec<Outcome>,
     pub ignore_unnamed: bool,
-    pub protections: Vec<Name>,
+    pub protections: Vec<Protection>,
     pub nodes: Vec<Node>,
     /// Only those without an error.
     pub policies: Vec<Policy>,
     pub examples: Vec<Example>,
+    /// The warnings that are turned off, each for the nodes of one declaration.
+    pub allowed: Vec<(String, Range<usize>)>,
+}
+
+pub struct Protection {
+    /// The one that it is reported under.
+    pub name: Name,
+    pub api: ApiId,
+    pub may_be_unvouched: bool,
 }
 
 pub struct Policy {
@@ -50,6 +63,7 @@ pub enum Expr {
     /// The cases come with the more specific outcome first.
     Call {
         label: Label,
+        arguments: Vec<Argument>,
         body: NodeId,
         cases: Vec<(Option<OutcomeId>, NodeId)>,
     },
@@ -59,23 +73,30 @@ pub enum Expr {
     Block {
         arms: Vec<Arm>,
         open: bool,
+        first: bool,
     },
     /// A use of a `let`.
     Use(NodeId),
 }
 
+#[derive(PartialEq, Eq)]
 pub enum Label {
-    Api(ApiId),
+    /// Sorted, and never empty.
+    Named(Vec<ApiId>),
     /// Any API but these. If it `yields`, also not those that a competing step names.
-    Except {
-        apis: Vec<ApiId>,
-        yields: bool,
-    },
+    Except { apis: Vec<ApiId>, yields: bool },
 }
 
 pub struct Arm {
     pub branch: NodeId,
     pub bounds: tables::Arm,
+    pub by: Option<Name>,
+}
+
+impl Label {
+    pub fn named(&self) -> &[ApiId] {
+        if let Self::Named(apis) = self { apis } else { &[] }
+    }
 }
 
 impl Module {
@@ -120,7 +141,28 @@ impl Module {
     }
 
     pub fn is_anything(&self, body: NodeId) -> bool {
-        matches!(&self.node(self.definition(body)).expr, Expr::Block { arms, open: true } if arms.is_empty())
+        matches!(&self.node(self.definition(body)).expr, Expr::Block { arms, open: true, .. } if arms.is_empty())
+    }
+
+    pub fn allows(&self, lint: &str, node: NodeId) -> bool {
+        self.allowed.iter().any(|(allowed, nodes)| allowed == lint && nodes.contains(&node.0))
+    }
+
+    /// The special cases of an API.
+    pub fn narrower(&self, wide: ApiId) -> impl Iterator<Item = ApiId> {
+        (0..).map(ApiId).zip(&self.wider).filter(move |(_, wider)| wider.contains(&wide)).map(|(id, _)| id)
+    }
+
+    /// Grows whenever an API gets narrower, so that sorting by it puts the more specific first.
+    pub fn specificity(&self, id: ApiId) -> (usize, usize) {
+        let of = |id: &ApiId| super::relations::specificity(&self.apis[id.index()]);
+        (of(&id), self.wider[id.index()].iter().filter(|wide| of(wide) == of(&id)).count())
+    }
+
+    /// The value of this name, unless the API has none or two.
+    pub fn value(&self, api: ApiId, name: &str) -> Option<Value> {
+        let mut values = self.apis.get(api.index())?.values.iter().filter(|value| value.name == name);
+        values.next().copied().filter(|_| values.next().is_none())
     }
 
     pub fn api_name(&self, id: ApiId) -> &'static str {

@@ -1,6 +1,6 @@
 //! `outcome` declarations, and the order of the cases in a choice on an outcome.
 
-use super::fields::{known_fields, must_be};
+use super::fields::{is_header_name, known_fields, must_be};
 use crate::diagnostic::{Diagnostic, Result};
 use crate::leak_str;
 use crate::samples::Sample;
@@ -9,21 +9,18 @@ use safepar_runtime::outcome::Outcome;
 use safepar_runtime::tables::OutcomeId;
 
 pub fn declare(name: &Name, fields: &[Field]) -> Result<Outcome> {
-    known_fields(fields, &["status", "grpc", "header"])?;
+    known_fields(fields, &["status", "grpc", "header"], &[])?;
     if fields.is_empty() {
         return Err(Diagnostic::error(name.place, "an outcome needs a `status`, a `grpc` status or a `header`").into());
     }
     let mut outcome = Outcome { name: leak_str(&name.text), ..Outcome::default() };
-    let is_token = |text: &str| {
-        !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
-    };
     for field in fields {
         match (field.name.text.as_str(), &field.value) {
             ("status", &Value::Range(low @ 100.., high @ ..=599)) => outcome.status = Some((low as u16, high as u16)),
             ("status", _) => return Err(must_be(field, "a status from 100 to 599, or a range such as `200..=299`")),
             ("grpc", &Value::Range(low @ ..=16, high)) if low == high => outcome.grpc = Some(low as u8),
             ("grpc", _) => return Err(must_be(field, "a gRPC status from 0 to 16")),
-            (_, Value::Pair(name, value)) if is_token(name) && !value.chars().any(char::is_control) => {
+            (_, Value::Pair(name, value)) if is_header_name(name) && !value.chars().any(char::is_control) => {
                 outcome.header = Some((leak_str(&name.to_ascii_lowercase()), leak_str(value.trim())));
             }
             _ => return Err(must_be(field, "a name and a value, such as `\"x-decision\" = \"allow\"`")),
@@ -43,6 +40,11 @@ fn compare(outcomes: &[Outcome], a: Option<OutcomeId>, b: Option<OutcomeId>) -> 
             (has(a), has(b)) == wanted
         })
     })
+}
+
+/// Whether no answer has both.
+pub fn exclude_each_other(outcomes: &[Outcome], a: OutcomeId, b: OutcomeId) -> bool {
+    !compare(outcomes, Some(a), Some(b))[0]
 }
 
 /// For each case, how many others are wider. As with APIs, two may overlap only if one is the more specific.

@@ -56,12 +56,12 @@ fn break_cycles(module: &mut Module, diagnostics: &mut Diagnostics) {
 
 fn check_external_bodies(module: &Module, diagnostics: &mut Diagnostics) {
     for node in &module.nodes {
-        if let Expr::Call { label: Label::Api(api), body, .. } = node.expr
-            && module.apis[api.index()].external
+        if let Expr::Call { label, body, .. } = &node.expr
+            && let Some(&api) = label.named().iter().find(|api| module.apis[api.index()].external)
             && module
-                .reachable([body], false)
+                .reachable([*body], false)
                 .iter()
-                .any(|&id| matches!(module.node(id).expr, Expr::Call { label: Label::Api(_), .. }))
+                .any(|&id| matches!(module.node(id).expr, Expr::Call { label: Label::Named(_), .. }))
         {
             let name = module.api_name(api);
             let error = Diagnostic::error(
@@ -84,7 +84,7 @@ fn check_root(module: &Module, id: NodeId, used_at: Option<Place>) -> Result<()>
         Expr::Call { label: Label::Except { .. }, .. } => {
             ("a run cannot start at a wildcard", "name the APIs that it starts at: `a { … } | b { … }`")
         }
-        Expr::Call { label: Label::Api(api), .. } if module.apis[api.index()].external => {
+        Expr::Call { label, .. } if label.named().iter().any(|api| module.apis[api.index()].external) => {
             ("a run cannot start at an external API, which has no sidecar", "start at the API that calls it")
         }
         Expr::Call { cases, .. }

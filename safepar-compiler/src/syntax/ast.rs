@@ -56,6 +56,8 @@ pub enum Value {
     Pair(String, String),
     /// Inclusive; one number is a range too.
     Range(u32, u32),
+    /// `[a, b]` or `a | b`.
+    List(Vec<Value>),
 }
 
 pub struct Expr {
@@ -68,6 +70,7 @@ pub enum ExprKind {
     /// A call, or a `let` name.
     Call {
         callee: Callee,
+        arguments: Vec<Argument>,
         body: Option<Box<Expr>>,
         then: Then,
     },
@@ -77,14 +80,29 @@ pub enum ExprKind {
     Block {
         arms: Vec<Arm>,
         open: bool,
+        first: bool,
     },
     Without(Vec<Name>),
 }
 
 pub enum Callee {
-    Named(Name),
+    /// One name, or `(a | b)`.
+    Named(Vec<Name>),
     Any,
     Not(Vec<Name>),
+}
+
+/// `value: term`.
+#[derive(Clone)]
+pub struct Argument {
+    pub value: Name,
+    pub term: Term,
+}
+
+#[derive(Clone)]
+pub enum Term {
+    Variable(Name),
+    Constant(String),
 }
 
 pub enum Then {
@@ -104,6 +122,7 @@ pub struct Arm {
     pub branch: Expr,
     pub min: u32,
     pub max: Option<u32>,
+    pub by: Option<Name>,
 }
 
 impl Repeat {
@@ -127,6 +146,17 @@ impl Display for Arm {
             (min, Some(max)) if min == max => write!(out, "{} == {max}", self.branch),
             (0, Some(max)) => write!(out, "{} <= {max}", self.branch),
             (min, Some(max)) => write!(out, "{} in {min}..={max}", self.branch),
+        }?;
+        self.by.as_ref().map_or(Ok(()), |by| write!(out, " by {}", by.text))
+    }
+}
+
+impl Display for Argument {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        match &self.term {
+            Term::Variable(variable) if variable.text == self.value.text => out.write_str(&variable.text),
+            Term::Variable(variable) => write!(out, "{}: {}", self.value.text, variable.text),
+            Term::Constant(text) => write!(out, "{}: {text:?}", self.value.text),
         }
     }
 }
@@ -136,11 +166,15 @@ impl Display for Expr {
         let names = |names: &[Name], separator| join(names, separator, |name| name.text.clone());
         match &self.kind {
             ExprKind::Never => out.write_str("never"),
-            ExprKind::Call { callee, body, then } => {
+            ExprKind::Call { callee, arguments, body, then } => {
                 match callee {
-                    Callee::Named(name) => out.write_str(&name.text)?,
+                    Callee::Named(apis) if apis.len() == 1 => out.write_str(&names(apis, ""))?,
+                    Callee::Named(apis) => write!(out, "({})", names(apis, " | "))?,
                     Callee::Any => out.write_str("_")?,
                     Callee::Not(apis) => write!(out, "!({})", names(apis, " | "))?,
+                }
+                if !arguments.is_empty() {
+                    write!(out, "({})", join(arguments, ", ", Argument::to_string))?;
                 }
                 match body.as_deref() {
                     Some(Expr { kind: ExprKind::Sequence(steps), .. }) => {
@@ -162,9 +196,10 @@ impl Display for Expr {
             ExprKind::Sequence(steps) => write!(out, "({})", join(steps, "; ", Expr::to_string)),
             ExprKind::Choice(options) => write!(out, "({})", join(options, " | ", Expr::to_string)),
             ExprKind::Repeat(inner, repeat) => write!(out, "{inner}{}", repeat.symbol()),
-            ExprKind::Block { arms, open: true } if arms.is_empty() => out.write_str(".."),
-            ExprKind::Block { arms, open } => {
-                write!(out, "par {{ {}{} }}", join(arms, ", ", Arm::to_string), if *open { ", .." } else { "" })
+            ExprKind::Block { arms, open: true, .. } if arms.is_empty() => out.write_str(".."),
+            ExprKind::Block { arms, open, first } => {
+                let (first, rest) = (if *first { "first " } else { "" }, if *open { ", .." } else { "" });
+                write!(out, "par {first}{{ {}{rest} }}", join(arms, ", ", Arm::to_string))
             }
             ExprKind::Without(apis) => write!(out, ".. without {}", names(apis, ", ")),
         }

@@ -65,6 +65,14 @@ impl<'a> Cursor<'a> {
         })
     }
 
+    pub fn sees_bracket(&self, delimiter: Delimiter) -> bool {
+        matches!(self.rest().first(), Some(TokenTree::Group(group)) if group.delimiter() == delimiter)
+    }
+
+    pub fn sees_number(&self) -> bool {
+        matches!(self.literal(), Some(syn::Lit::Int(_)))
+    }
+
     pub fn eat(&mut self, symbol: &str) -> bool {
         let found = self.sees(symbol);
         self.position += if found { symbol.len() } else { 0 };

@@ -1,6 +1,6 @@
 //! Bodies. `docs/language.md` has the grammar.
 
-use super::ast::{Arm, Callee, Expr, ExprKind, Name, Repeat, Then};
+use super::ast::{Argument, Arm, Callee, Expr, ExprKind, Name, Repeat, Term, Then};
 use super::cursor::Cursor;
 use crate::diagnostic::{Diagnostic, Result};
 use proc_macro2::{Delimiter, TokenTree};
@@ -14,11 +14,24 @@ pub enum Grammar {
 
 impl Grammar {
     fn body(self, cursor: &mut Cursor, delimiter: Delimiter) -> Result<Option<Expr>> {
-        let steps = cursor.inside(delimiter, "`;`", |inner| inner.terminated(";", |inner| self.choice(inner)))?;
+        let steps = cursor.inside(delimiter, "`;`", |inner| self.steps(inner))?;
         Ok(steps.map(|steps| match <[Expr; 1]>::try_from(steps) {
             Ok([only]) => only,
             Err(steps) => Expr { kind: ExprKind::Sequence(steps), place: cursor.previous() },
         }))
+    }
+
+    fn steps(self, cursor: &mut Cursor) -> Result<Vec<Expr>> {
+        if cursor.sees_number() {
+            let help = "a count belongs in a block, as in `par { a == 2 }`; one after the other is `a; a`";
+            return Err(cursor.expected("a call").help(help).into());
+        }
+        let steps = cursor.terminated(";", |cursor| self.choice(cursor))?;
+        if cursor.sees(",") {
+            let help = "one after the other is `a; b`, and in any order is `par { a == 1, b == 1 }`";
+            return Err(cursor.expected("`;`").help(help).into());
+        }
+        Ok(steps)
     }
 
     pub fn choice(self, cursor: &mut Cursor) -> Result<Expr> {
@@ -45,28 +58,36 @@ impl Grammar {
 
     fn atom(self, cursor: &mut Cursor) -> Result<Expr> {
         let start = cursor.here();
-        if let Some(body) = self.body(cursor, Delimiter::Parenthesis)? {
-            return Ok(body);
-        }
-        let kind = if cursor.eat_word("never") {
+        let kind = if let Some(inner) = self.body(cursor, Delimiter::Parenthesis)? {
+            let takes_more = [Delimiter::Brace, Delimiter::Parenthesis].iter().any(|&next| cursor.sees_bracket(next));
+            match bare_names(&inner).filter(|_| takes_more || cursor.sees("->")) {
+                Some(names) => self.call(cursor, Callee::Named(names))?,
+                None => return Ok(inner),
+            }
+        } else if cursor.eat_word("never") {
             ExprKind::Never
         } else if cursor.eat("..") {
             if cursor.eat_word("without") {
                 ExprKind::Without(excluded(cursor)?)
             } else {
-                ExprKind::Block { arms: Vec::new(), open: true }
+                ExprKind::Block { arms: Vec::new(), open: true, first: false }
             }
         } else if cursor.eat_word("par") {
-            cursor.inside(Delimiter::Brace, "`,`", |inner| self.block(inner))?.ok_or_else(|| cursor.expected("`{`"))?
+            let first = cursor.eat_word("first");
+            let block = cursor.inside(Delimiter::Brace, "`,`", |inner| self.block(inner, first))?;
+            block.ok_or_else(|| cursor.expected("`{`"))?
         } else {
             let callee = callee(cursor)?;
-            ExprKind::Call {
-                callee,
-                body: self.body(cursor, Delimiter::Brace)?.map(Box::new),
-                then: self.then(cursor)?,
-            }
+            self.call(cursor, callee)?
         };
         Ok(Expr { kind, place: start.to(cursor.previous()) })
+    }
+
+    /// What follows the callee.
+    fn call(self, cursor: &mut Cursor, callee: Callee) -> Result<ExprKind> {
+        let arguments = cursor.inside(Delimiter::Parenthesis, "`,`", |inner| inner.terminated(",", argument))?;
+        let (arguments, body) = (arguments.unwrap_or_default(), self.body(cursor, Delimiter::Brace)?.map(Box::new));
+        Ok(ExprKind::Call { callee, arguments, body, then: self.then(cursor)? })
     }
 
     fn then(self, cursor: &mut Cursor) -> Result<Then> {
@@ -87,7 +108,7 @@ impl Grammar {
         }
     }
 
-    fn block(self, cursor: &mut Cursor) -> Result<ExprKind> {
+    fn block(self, cursor: &mut Cursor, first: bool) -> Result<ExprKind> {
         let mut open = false;
         let arms = cursor.terminated(",", |cursor| {
             let start = cursor.here();
@@ -108,7 +129,7 @@ impl Grammar {
                 Err(Diagnostic::error(start, "`..` must come last in a block, with no count").into())
             }
         })?;
-        Ok(ExprKind::Block { arms: arms.into_iter().flatten().collect(), open })
+        Ok(ExprKind::Block { arms: arms.into_iter().flatten().collect(), open, first })
     }
 
     fn arm(self, cursor: &mut Cursor) -> Result<Arm> {
@@ -131,8 +152,33 @@ impl Grammar {
             };
             return Err(cursor.expected("a count").help(help).into());
         };
-        Ok(Arm { branch, min, max })
+        let by = cursor.eat_word("by").then(|| cursor.name("the name of a value")).transpose()?;
+        Ok(Arm { branch, min, max, by })
     }
+}
+
+/// The names in `a | b`, if that is all it has.
+fn bare_names(expr: &Expr) -> Option<Vec<Name>> {
+    match &expr.kind {
+        ExprKind::Choice(options) => Some(options.iter().map(bare_names).collect::<Option<Vec<_>>>()?.concat()),
+        ExprKind::Call { callee: Callee::Named(names), arguments, body: None, then: Then::AnyOutcome }
+            if arguments.is_empty() =>
+        {
+            Some(names.clone())
+        }
+        _ => None,
+    }
+}
+
+fn argument(cursor: &mut Cursor) -> Result<Argument> {
+    let help = "name the value, as in `sign(id)`, `sign(id: other)` or `sign(id: \"7\")`";
+    let value = cursor.name("the name of a value").map_err(|error| error.help(help))?;
+    let term = match cursor.eat(":").then(|| cursor.text()) {
+        None => Term::Variable(value.clone()),
+        Some(Some(text)) => Term::Constant(text),
+        Some(None) => Term::Variable(cursor.name("a variable or a string").map_err(|error| error.help(help))?),
+    };
+    Ok(Argument { value, term })
 }
 
 fn callee(cursor: &mut Cursor) -> Result<Callee> {
@@ -140,7 +186,7 @@ fn callee(cursor: &mut Cursor) -> Result<Callee> {
         return Ok(Callee::Any);
     }
     if !cursor.eat("!") {
-        return cursor.name("a call").map(Callee::Named);
+        return cursor.name("a call").map(|name| Callee::Named(vec![name]));
     }
     let names =
         cursor.inside(Delimiter::Parenthesis, "`|`", |inner| inner.separated("|", |inner| inner.name("an API")))?;

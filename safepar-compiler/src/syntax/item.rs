@@ -4,8 +4,7 @@ use super::ast::{Attributes, Field, Item, ItemKind, Value};
 use super::cursor::Cursor;
 use super::expr::Grammar;
 use super::{ITEM_KEYWORDS, starts_item};
-use crate::diagnostic::{Diagnostic, Result};
-use crate::resolve::LINTS;
+use crate::diagnostic::{Diagnostic, Result, lint};
 use proc_macro2::Delimiter;
 
 pub fn parse(cursor: &mut Cursor) -> Result<Item> {
@@ -103,14 +102,14 @@ fn attribute(cursor: &mut Cursor, attributes: &mut Attributes) -> Result<()> {
             let lints = cursor.inside(Delimiter::Parenthesis, "`,`", |inner| {
                 inner.terminated(",", |inner| inner.name("a warning"))
             })?;
-            for lint in lints.ok_or_else(|| cursor.expected("`(`"))? {
-                if !LINTS.contains(&lint.text.as_str()) {
-                    let error = Diagnostic::error(lint.place, format!("unknown warning `{}`", lint.text));
+            for name in lints.ok_or_else(|| cursor.expected("`(`"))? {
+                if !lint::ALL.contains(&name.text.as_str()) {
+                    let error = Diagnostic::error(name.place, format!("unknown warning `{}`", name.text));
                     return Err(error
-                        .suggest(&lint.text, LINTS, format!("the warnings are: {}", LINTS.join(", ")))
+                        .suggest(&name.text, lint::ALL, format!("the warnings are: {}", lint::ALL.join(", ")))
                         .into());
                 }
-                attributes.allow.push(lint.text);
+                attributes.allow.push(name.text);
             }
         }
         other => {
@@ -137,19 +136,25 @@ fn field(cursor: &mut Cursor) -> Result<Field> {
         return Ok(Field { place: name.place, name, value: Value::Absent });
     }
     let start = cursor.here();
-    let value = if let Some(word) = cursor.word() {
-        Value::Word(word.text)
-    } else if let Some(text) = cursor.text() {
-        if cursor.eat("=") {
-            Value::Pair(text, cursor.text().ok_or_else(|| cursor.expected("a string"))?)
-        } else {
-            Value::Text(text)
-        }
-    } else {
-        let no_value = cursor.expected("a string, a word or a number");
-        let low = cursor.number().map_err(|_| no_value)?;
-        let (low, high) = if cursor.sees("..") { cursor.range_from(low)? } else { (low, low) };
-        Value::Range(low, high)
+    let value = match cursor.inside(Delimiter::Bracket, "`,`", |inner| inner.terminated(",", value))? {
+        Some(values) => Value::List(values),
+        None => <[Value; 1]>::try_from(cursor.separated("|", value)?).map_or_else(Value::List, |[only]| only),
     };
     Ok(Field { name, value, place: start.to(cursor.previous()) })
+}
+
+fn value(cursor: &mut Cursor) -> Result<Value> {
+    if let Some(word) = cursor.word() {
+        return Ok(Value::Word(word.text));
+    }
+    if let Some(text) = cursor.text() {
+        if !cursor.eat("=") {
+            return Ok(Value::Text(text));
+        }
+        return Ok(Value::Pair(text, cursor.text().ok_or_else(|| cursor.expected("a string"))?));
+    }
+    let no_value = cursor.expected("a string, a word or a number");
+    let low = cursor.number().map_err(|_| no_value)?;
+    let (low, high) = if cursor.sees("..") { cursor.range_from(low)? } else { (low, low) };
+    Ok(Value::Range(low, high))
 }

@@ -77,7 +77,16 @@ fn a_witness_is_a_smallest_execution() {
 
 #[test]
 fn no_random_execution_differs_in_a_direction_that_diff_rules_out() {
-    let mut generator = Generator { random: fastrand::Rng::with_seed(9), tidy: false };
+    compare_with_random_executions(false, 120, 200);
+}
+
+#[test]
+fn nor_does_one_with_values() {
+    compare_with_random_executions(true, 60, 40);
+}
+
+fn compare_with_random_executions(extended: bool, pairs: usize, least_differences: usize) {
+    let mut generator = Generator { random: fastrand::Rng::with_seed(9), tidy: false, extended };
     let edits = [
         (" -> ok", ""),
         (">= 1", ">= 2"),
@@ -88,21 +97,29 @@ fn no_random_execution_differs_in_a_direction_that_diff_rules_out() {
         (",  }", ", .. }"),
         ("{ () }", "{ .. }"),
         ("policy", "#[may_abort] policy"),
+        ("(v: x)", ""),
+        ("(v: y)", "(v: x)"),
+        (" by v", ""),
+        ("par first", "par"),
     ];
+    let (edits, longest) = if extended { (&edits[8..], 350) } else { (&edits[..9], 260) };
     let (mut decided, mut differences) = (0, 0);
-    while decided < 120 {
+    while decided < pairs {
         let (body, old) = generator.policy();
         let (from, to) = generator.random.choice(edits).unwrap();
         let new = old.replacen(from, to, 1);
         let (true, Some(old_program), Some(new_program)) =
-            (old != new && old.len() < 260, compile_text(&old).program, compile_text(&new).program)
+            (old != new && old.len() < longest, compile_text(&old).program, compile_text(&new).program)
         else {
             continue;
         };
         let comparison = compare(&old_program, &new_program).remove(0);
         if !comparison.complete {
             // Only branches of several calls are beyond it, at this size.
-            assert!(old_program.rules.policies[0].blocks.iter().any(|block| !block.points.is_empty()), "{old}\n{new}");
+            assert!(
+                extended || old_program.rules.policies[0].blocks.iter().any(|block| !block.points.is_empty()),
+                "{old}\n{new}"
+            );
             continue;
         }
         decided += 1;
@@ -115,5 +132,48 @@ fn no_random_execution_differs_in_a_direction_that_diff_rules_out() {
             differences += usize::from(allowed[0] != allowed[1]);
         }
     }
-    assert!(differences > 200, "{differences}");
+    assert!(differences > least_differences, "{differences}");
+}
+
+#[test]
+fn values_and_the_other_forms_of_blocks_are_compared() {
+    let policy = |body: &str| {
+        format!(
+            r#"api r {{ path: "/{{id}}" }} api a {{ query: "id" = "{{id}}", header: "who" = "{{who}}" }} api b {{ path: "/{{id}}" }}
+            policy p = r(id) {{ {body} }};"#
+        )
+    };
+    for (old, new, expected) in [
+        ("a(id); a(id)*", "a(id)+", Equivalent),
+        ("a(id: x); b(id: x)", "a(id: y); b(id: y)", Equivalent),
+        ("a; b", "a; b(id)", Stricter),
+        ("a(id); b(id)", "a(id: x); b(id: x)", Looser),
+        ("b(id)", "b(id: \"7\")", Neither),
+        ("par { a(id) >= 2, .. }; b(id)", "par { a(id) >= 2 by who, .. }; b(id)", Stricter),
+        ("par { a(id) >= 2 by who, .. }", "par { a(id) >= 3 by who, .. }", Stricter),
+        ("par { (a; b) <= 2 }", "par { (a(who); b(id: who)) <= 2 }", Stricter),
+        ("par { a >= 2, .. }; b", "par first { a >= 2, .. }; b", Looser),
+        ("par { a -> ok >= 1, .. }", "par { a -> ok >= 1, a -> err == 0, .. }", Stricter),
+    ] {
+        assert_relation(&policy(old), &policy(new), expected);
+    }
+}
+
+#[test]
+fn hosts_methods_and_conditions_are_compared() {
+    let policy = |fields: &str| format!("api r; api a {{ {fields} }} policy p = r {{ a }};");
+    for (old, new, expected) in [
+        ("method: GET | HEAD", "method: HEAD | GET", Equivalent),
+        ("method: GET | HEAD", "method: GET", Stricter),
+        (r#"service: "x""#, r#"service: ["x", "y"]"#, Looser),
+        (r#"service: "*.x.com", external"#, r#"service: "a.x.com", external"#, Stricter),
+        (r#"path: "/{id}""#, r#"path: "/{id}:go""#, Stricter),
+        ("", r#"header: "h" = "1""#, Stricter),
+        (r#"query: "q" = "1""#, r#"query: "q" = "2""#, Neither),
+    ] {
+        assert_relation(&policy(old), &policy(new), expected);
+    }
+    // Only a request that gives the parameter twice tells these apart.
+    let either = r#"api r, a; api b { service: "a", query: "q" = "1" } policy p = r { a | b };"#;
+    assert_relation(&policy(""), either, Stricter);
 }

@@ -61,7 +61,7 @@ fn a_fingerprint_changes_with_anything_that_could_change_a_verdict() {
 /// Two builds take turns at one body, and hand its frame over as bytes.
 #[test]
 fn builds_with_one_fingerprint_read_each_others_frames() {
-    let mut generator = Generator { random: fastrand::Rng::with_seed(9), tidy: false };
+    let mut generator = Generator { random: fastrand::Rng::with_seed(9), tidy: false, extended: false };
     let swapped = |text: &str| {
         let body = "par { (a; b) >= 1, (c; d) <= 2, e <= 1 }; root? | never";
         let other = "never | par { e <= 1, (c; d) <= 2, (a; b) >= 1 }; root?";
@@ -81,21 +81,24 @@ fn builds_with_one_fingerprint_read_each_others_frames() {
         };
         let builds = [first.rules, second.rules];
         assert_eq!(policy(builds[0]).fingerprint, policy(builds[1]).fingerprint, "{sources:?}");
-        let mut frames = builds
-            .map(|rules| Frame::new(policy(rules).start_run(crate::api_of(rules, "root")).unwrap().unwrap().entry));
+        let mut frames = builds.map(|rules| {
+            Frame::new(
+                policy(rules).start_run(crate::api_of(rules, "root"), &(), Default::default()).unwrap().unwrap().entry,
+            )
+        });
         for _ in 0..6 {
             let name = generator.random.choice(["a", "b", "c", "d", "e", "new"]).unwrap();
             let answer = Response::new(generator.random.choice([200, 200, 500]), None).answer(&[]);
             let [one, other] = [0, 1].map(|side| {
                 let (policy, frame, mut bytes) = (policy(builds[side]), &mut frames[side], Vec::new());
-                if let Step::Watch(watch) = frame.call(policy, crate::api_of(builds[side], name)) {
+                if let Step::Watch(watch) = frame.call(policy, crate::api_of(builds[side], name), &(), None) {
                     bytes.extend(watch.entry.write(policy, Numbering::Stable).to_le_bytes());
-                    frame.returned(policy, (watch.entry, watch.ticket), Ending::Matched, answer);
+                    frame.returned(policy, (watch.entry, watch.ticket), Ending::Matched, answer, None);
                     steps += 1;
                 }
                 let start = bytes.len();
-                frame.encode(policy, Numbering::Stable, |more| bytes.extend(more));
-                assert_eq!(Frame::decode(policy, Numbering::Stable, &bytes[start..]).as_ref(), Some(&*frame));
+                frame.encode(policy, Numbering::Stable, None, |more| bytes.extend(more));
+                assert_eq!(Frame::decode(policy, Numbering::Stable, &bytes[start..], None).as_ref(), Some(&*frame));
                 bytes
             });
             assert_eq!(one, other, "{sources:?}");

@@ -7,6 +7,8 @@ pub struct Generator {
     pub random: Rng,
     /// Open blocks stand only where the reference for executions can tell which calls they take.
     pub tidy: bool,
+    /// It also makes the forms that the paper lacks: values, `par first`, and arms that differ in their outcome.
+    pub extended: bool,
 }
 
 type Written = (Policy, String);
@@ -32,7 +34,13 @@ impl Generator {
     /// The body of `root`, and the source of a crate whose policy `p` has it.
     pub fn policy(&mut self) -> Written {
         let (body, text) = self.body(3);
-        (body, format!("api root, a, b, c, d, e; let tree = !e {{ tree* }}; policy p = root {{ {text} }};"))
+        let valued = APIS[..5].iter().map(|api| format!(r#"api {api} {{ header: "x-v" = "{{v}}" }} "#));
+        let apis = if self.extended {
+            valued.collect::<String>() + "api root;"
+        } else {
+            "api root, a, b, c, d, e;".to_owned()
+        };
+        (body, format!("{apis} let tree = !e {{ tree* }}; policy p = root {{ {text} }};"))
     }
 
     fn api(&mut self) -> char {
@@ -59,7 +67,11 @@ impl Generator {
                 let stop = self.random.bool().then_some(api);
                 let before = self.random.bool().then(|| self.call_of(other, depth));
                 let branches = (0..self.random.usize(..3)).map(|_| self.call(depth)).collect();
-                let block = self.block(branches, true, stop);
+                let block = match self.extended.then(|| self.random.u8(..3)) {
+                    Some(0) => self.first(branches, stop),
+                    Some(1) => self.siblings(depth, true, stop),
+                    _ => self.block(branches, true, stop),
+                };
                 sequence(before.into_iter().chain([block]).chain(stop.map(|api| self.call_of(api, depth))).collect())
             }
             _ => self.expr(depth, 3),
@@ -75,7 +87,13 @@ impl Generator {
             13 | 14 => star(part(self)),
             15 => {
                 let (inner, text) = part(self);
-                (Policy::Sequence(vec![inner.clone(), Policy::Star(Box::new(inner))]), format!("({text})+"))
+                // As an alternative, the first round keeps its variables to itself.
+                let once = if self.extended {
+                    Policy::Choice(Box::new(inner.clone()), Box::new(inner.clone()))
+                } else {
+                    inner.clone()
+                };
+                (Policy::Sequence(vec![once, Policy::Star(Box::new(inner))]), format!("({text})+"))
             }
             16 => {
                 let (inner, text) = part(self);
@@ -87,6 +105,7 @@ impl Generator {
                 (
                     Policy::Call {
                         apis: vec![api],
+                        term: None,
                         body: Box::new(empty()),
                         cases: vec![(Some(true), ok.0), (Some(false), err.0)],
                     },
@@ -95,6 +114,16 @@ impl Generator {
             }
             19 if self.random.bool() => (Policy::Never, "never".to_owned()),
             19 => (Policy::Tree, "tree".to_owned()),
+            21 if self.extended => self.siblings(depth, false, None),
+            22 | 23 if self.extended => {
+                let calls = [(); 2].map(|()| self.api()).map(|api| {
+                    let Policy::Call { apis, body, cases, .. } = Policy::call(vec![api], empty()) else {
+                        unreachable!()
+                    };
+                    (Policy::Call { apis, term: Some('z'), body, cases }, format!("{api}(v: z)"))
+                });
+                self.block(vec![sequence(calls.into())], false, None)
+            }
             20 => {
                 let api = self.api();
                 self.wildcard(&format!("!{api}"), api, depth)
@@ -125,10 +154,38 @@ impl Generator {
             if self.random.u8(..3) == 0 { self.body(depth.saturating_sub(1)) } else { sequence(Vec::new()) };
         let (outcome, arrow) =
             self.random.choice([(None, ""), (None, ""), (Some(true), " -> ok"), (Some(false), " -> err")]).unwrap();
+        let term = self
+            .extended
+            .then(|| self.random.choice([None, Some('x'), Some('x'), Some('y'), Some('1')]))
+            .flatten()
+            .flatten();
+        let tie = match term {
+            Some('1') => "(v: \"1\")".to_owned(),
+            term => term.map(|variable| format!("(v: {variable})")).unwrap_or_default(),
+        };
         (
-            Policy::Call { apis: vec![api], body: Box::new(body), cases: vec![(outcome, empty())] },
-            format!("{api} {{ {text} }}{arrow}"),
+            Policy::Call { apis: vec![api], term, body: Box::new(body), cases: vec![(outcome, empty())] },
+            format!("{api}{tie} {{ {text} }}{arrow}"),
         )
+    }
+
+    fn siblings(&mut self, depth: u8, open: bool, stop: Option<char>) -> Written {
+        let (call, text) = self.call(depth);
+        let with = |(ok, name): (bool, &str)| {
+            let Policy::Call { apis, term, body, .. } = call.clone() else { unreachable!() };
+            let stem = &text[..=text.rfind('}').unwrap()];
+            (Policy::Call { apis, term, body, cases: vec![(Some(ok), empty())] }, format!("{stem} -> {name}"))
+        };
+        self.block([(true, "ok"), (false, "err")].map(with).into(), open, stop)
+    }
+
+    fn first(&mut self, branches: Vec<Written>, stop: Option<char>) -> Written {
+        let arm = |(branch, text): Written| {
+            let (min, by) = (self.random.usize(1..3), self.random.u8(..4) == 0);
+            (Arm { branch, min, max: usize::MAX, by }, format!("{text} >= {min}{}, ", if by { " by v" } else { "" }))
+        };
+        let (arms, text): (Vec<_>, String) = branches.into_iter().map(arm).unzip();
+        (Policy::First(arms, stop), format!("par first {{ {text}.. }}"))
     }
 
     fn wildcard(&mut self, spelling: &str, except: char, depth: u8) -> Written {
@@ -140,6 +197,8 @@ impl Generator {
     }
 
     fn block(&mut self, branches: Vec<Written>, open: bool, stop: Option<char>) -> Written {
+        // In a closed block, a call without a value fails before its outcome has chosen an arm.
+        let by = self.extended && self.random.u8(..3) == 0;
         let arm = |(branch, text): Written| {
             let count = self.random.usize(..3);
             let bounds = [
@@ -149,7 +208,7 @@ impl Generator {
                 (1, 2, "in 1..=2".to_owned()),
             ];
             let (min, max, bound) = self.random.choice(bounds).unwrap();
-            (Arm { branch, min, max }, format!("{text} {bound}, "))
+            (Arm { branch, min, max, by }, format!("{text} {bound}{}, ", if by { " by v" } else { "" }))
         };
         let (arms, text): (Vec<_>, String) = branches.into_iter().map(arm).unzip();
         (Policy::Block { arms, open, stop }, format!("par {{ {text}{} }}", if open { ".." } else { "" }))
@@ -160,7 +219,7 @@ impl Generator {
         let slips = self.random.u8(..odds) == 0;
         match policy {
             Policy::Never => Vec::new(),
-            Policy::Call { apis, body, cases } => {
+            Policy::Call { apis, body, cases, .. } => {
                 let (outcome, next) = &cases[self.random.usize(..cases.len())];
                 let (api, ok) = (*self.random.choice(apis).unwrap(), outcome.unwrap_or(self.random.bool()));
                 let mut calls = vec![Item::Call { api, ok, body: self.word(body, odds, depth + 1) }];
@@ -201,6 +260,9 @@ impl Generator {
                 }
                 self.random.shuffle(&mut branches);
                 vec![Item::Block(branches)]
+            }
+            Policy::First(arms, stop) => {
+                self.word(&Policy::Block { arms: arms.clone(), open: true, stop: *stop }, odds, depth)
             }
             Policy::Without { .. } | Policy::Tree => self.word(&policy.unfold().unwrap(), odds, depth),
         }
@@ -246,8 +308,9 @@ impl Generator {
         for item in word {
             match item {
                 Item::Call { api, ok, body } => {
-                    let id = calls.len();
-                    calls.push((parent, Timed { api: *api, ok: *ok, start: 0, end: 0, calls: Vec::new() }));
+                    let (id, values) = (calls.len(), "1111111122223".chars().map(Some).chain([None]));
+                    let value = self.extended.then(|| self.random.choice(Vec::from_iter(values))).flatten().flatten();
+                    calls.push((parent, Timed { api: *api, ok: *ok, value, start: 0, end: 0, calls: Vec::new() }));
                     events.extend([vec![(id, true)], self.events(body, Some(id), calls), vec![(id, false)]].concat());
                 }
                 Item::Block(branches) => {

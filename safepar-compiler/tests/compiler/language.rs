@@ -5,7 +5,7 @@ use safepar_runtime::monitor::Verdict;
 
 /// For each execution, the verdict of the run of `p`, with the kind and text of a violation.
 #[track_caller]
-fn assert_verdicts(policy: &str, cases: &[(&str, &str)]) {
+pub fn assert_verdicts(policy: &str, cases: &[(&str, &str)]) {
     for (execution, expected) in cases {
         let keyword = if ["accepted", "aborted"].contains(expected) { "accept" } else { "reject" };
         let program = compiled(&format!("api r, a, b, c; {policy} {keyword} p: {execution};"));
@@ -143,4 +143,82 @@ fn a_call_that_leads_only_to_never_is_the_fault() {
         &[("r { c; b }", "accepted"), ("r { a; b }", "unexpected_call: b")],
     );
     assert_verdicts("policy p = r | a { never };", &[("a", "unexpected_call: no such call")]);
+}
+
+#[test]
+fn par_first_goes_on_once_its_counts_hold() {
+    assert_verdicts(
+        "protect a; policy p = r { par first { a -> ok >= 2, .. }; b; c };",
+        &[
+            ("r { par first { a, a, a }; b; c }", "accepted"),
+            ("r { a; a; par { b, a }; a -> err; c; a }", "accepted"),
+            ("r { par first { a, a -> err, a }; b; c }", "count: 1 of at least 2 a -> ok"),
+            ("r { a; a; b; _ }", "unexpected_call: c"),
+        ],
+    );
+    assert_verdicts("policy p = r { par first { a >= 1, .. } };", &[("r { par first { a, a } }", "accepted")]);
+    assert_verdicts(
+        "policy p = r { par { a >= 1, .. } };",
+        &[("r { par first { a, a } }", "overlap: the return of the call that is still out")],
+    );
+    // Its late branches are ignored only in a body that has been through it.
+    assert_verdicts(
+        "policy p = r { (b; par first { a >= 1, .. })?; c };",
+        &[("r { c; a }", "unexpected_call: no more calls")],
+    );
+}
+
+#[test]
+fn arms_may_differ_in_their_outcome_alone() {
+    let outcomes = r#"outcome yes { status: 200 } outcome no { status: 403 }"#;
+    assert_verdicts(
+        &format!("{outcomes} policy p = r {{ par {{ a -> yes >= 2, a -> no == 0, .. }}; b }};"),
+        &[
+            ("r { par { a, a, a -> err }; b }", "accepted"),
+            ("r { par { a, a, a -> no }; b }", "count: 1 of exactly 0 a -> no"),
+            ("r { par { a, a -> err }; b }", "count: 1 of at least 2 a -> yes"),
+        ],
+    );
+    assert_verdicts(
+        &format!("{outcomes} policy p = r {{ par {{ a -> no <= 1, a -> yes == 2 }} }};"),
+        &[
+            ("r { par { a, a, a -> no } }", "accepted"),
+            ("r { par { a, a, a } }", "count: 3 of exactly 2 a -> yes"),
+            ("r { par { a, a, a -> err } }", "outcome: outcome no or outcome yes"),
+        ],
+    );
+    for arms in ["a -> ok >= 1, a -> yes == 0", "a -> yes >= 1, a { b } -> no == 0", "a -> yes >= 1, a == 0"] {
+        let errors = crate::errors(&format!("api r, a, b; {outcomes} policy p = r {{ par {{ {arms} }} }};"));
+        assert_eq!(errors, ["ambiguous policy: `a` can start a branch of two arms"], "{arms}");
+    }
+}
+
+#[test]
+fn a_ban_covers_special_cases_and_vouches_for_nothing() {
+    let special = r#"api read { service: "a", method: GET }"#;
+    let banned = "count: 1 of exactly 0 a { .. }";
+    assert_verdicts(&format!("{special} policy p = r {{ par {{ a {{ .. }} == 0, .. }} }};"), &[("r { read }", banned)]);
+    assert_verdicts(
+        &format!("{special} policy p = r {{ par {{ a {{ .. }} == 0, read <= 1, .. }} }};"),
+        &[("r { read }", "accepted"), ("r { a }", banned)],
+    );
+    let unvouched = "unvouched: a run that vouches for this call";
+    assert_verdicts("protect a; policy p = r { par { a -> ok == 0, .. } };", &[("r { a -> err }", unvouched)]);
+    assert_verdicts(
+        "protect a; let x = a; policy p = r { par { b { x } -> ok == 0, c { b { x } } >= 0, .. } };",
+        &[("r { b { a } -> err }", unvouched), ("r { c { b { a } } }", "accepted")],
+    );
+}
+
+#[test]
+fn one_call_may_be_of_either_api() {
+    assert_verdicts(
+        "policy p = (r | a) { (b | c) { a } -> ok };",
+        &[("a { c { a } }", "accepted"), ("r { b { a } }", "accepted"), ("r { c }", "incomplete: a")],
+    );
+}
+
+#[test]
+fn new_words_are_keywords_only_where_they_stand() {
+    compiled("api first, by, streams; policy p = first { par { first >= 1, by <= 1 }; streams };");
 }

@@ -2,14 +2,16 @@ mod conformance;
 mod diff;
 mod fingerprints;
 mod generate;
+mod holes;
 mod language;
 mod limits;
 mod properties;
 mod reference;
 mod requests;
+mod values;
 
 use safepar_compiler::{Program, compile_text};
-use safepar_runtime::request::ServiceName;
+use safepar_runtime::request::{ServiceName, Target};
 use safepar_runtime::tables::{ApiId, Rules};
 
 #[track_caller]
@@ -33,5 +35,5 @@ fn errors(source: &str) -> Vec<String> {
 }
 
 fn api_of(rules: &Rules, service: &str) -> ApiId {
-    rules.classify(&ServiceName::parse(service.as_bytes(), None), b"GET", b"/")
+    rules.classify(&ServiceName::parse(service.as_bytes(), None), Target::new(b"GET", b"/"))
 }

@@ -1,7 +1,7 @@
 use crate::generate::Generator;
 use crate::reference::{Item, Policy, Timed, Word};
 use crate::{api_of, compiled};
-use safepar_compiler::execution::{Call, Evidence, Execution, judge};
+use safepar_compiler::execution::{Call, Evidence, Execution, Particulars, Recorded, judge};
 use safepar_compiler::words::{Run, Token};
 use safepar_compiler::{Program, compile_for_words, compile_text};
 use safepar_runtime::monitor::Verdict;
@@ -51,7 +51,7 @@ fn tokens(generator: &mut Generator, rules: &Rules, word: &[Item]) -> Vec<Token>
 
 #[test]
 fn the_automaton_accepts_exactly_the_papers_language() {
-    let mut generator = Generator { random: fastrand::Rng::with_seed(1), tidy: false };
+    let mut generator = Generator { random: fastrand::Rng::with_seed(1), tidy: false, extended: false };
     let (mut seen, mut only_for_words) = ([0, 0], 0);
     for _ in 0..1500 {
         let (body, source) = generator.policy();
@@ -73,7 +73,11 @@ fn the_automaton_accepts_exactly_the_papers_language() {
 fn execution(rules: &Rules, root: &Timed) -> Execution<()> {
     let (mut execution, mut unread) = (Execution::default(), vec![(None, root)]);
     while let Some((parent, call)) = unread.pop() {
-        let id = execution.add(parent, Call::new(api(rules, call.api), call.start, call.end, answer(call.ok), ()));
+        let recorded = call.value.map_or(Recorded::Missing, |value| Recorded::Text(vec![value as u8]));
+        let values = rules.apis.iter().flat_map(|api| api.values).take(1).map(|&value| (value, recorded.clone()));
+        let particulars = Particulars { values: values.collect(), doubts: Vec::new() };
+        let id = execution
+            .add(parent, Call::new(api(rules, call.api), call.start, call.end, answer(call.ok), ()).with(particulars));
         unread.extend(call.calls.iter().map(|child| (Some(id), child)));
     }
     execution
@@ -87,11 +91,25 @@ pub fn verdict(program: &Program, root: &Timed) -> Verdict {
 fn count_over_words(
     seed: u64,
     tidy: bool,
+    check: impl FnMut(&mut Generator, &Policy, &str, &Program, &Word) -> bool,
+) -> usize {
+    count_with(Generator { random: fastrand::Rng::with_seed(seed), tidy, extended: false }, 700, check)
+}
+
+fn count_over_extended_words(
+    seed: u64,
+    check: impl FnMut(&mut Generator, &Policy, &str, &Program, &Word) -> bool,
+) -> usize {
+    count_with(Generator { random: fastrand::Rng::with_seed(seed), tidy: true, extended: true }, 3000, check)
+}
+
+fn count_with(
+    mut generator: Generator,
+    policies: usize,
     mut check: impl FnMut(&mut Generator, &Policy, &str, &Program, &Word) -> bool,
 ) -> usize {
-    let mut generator = Generator { random: fastrand::Rng::with_seed(seed), tidy };
     let mut count = 0;
-    for _ in 0..700 {
+    for _ in 0..policies {
         let (body, source) = generator.policy();
         let Some(program) = compile_text(&source).program else { continue };
         for odds in [4, 8, 16, 255] {
@@ -190,6 +208,7 @@ fn ignored_calls_change_no_verdict() {
         random_call(generator, &mut root).calls.push(Timed {
             api: 'm',
             ok: false,
+            value: None,
             start,
             end: start + length,
             calls: below,
@@ -286,4 +305,79 @@ fn a_word_of_a_policy_is_an_example_that_it_accepts_and_does_not_reject() {
         is_valid
     });
     assert!(valid > 500, "{valid}");
+}
+
+/// Makes room between events, and lets one call of the root go on for longer or come once more.
+fn straggle(generator: &mut Generator, root: &mut Timed) {
+    fn stretch(call: &mut Timed) {
+        (call.start, call.end) = (4 * call.start, 4 * call.end);
+        call.calls.iter_mut().for_each(stretch);
+    }
+    stretch(root);
+    let Some(index) = generator.random.choice(0..root.calls.len()) else { return };
+    let (start, end) = (root.calls[index].start / 4, root.end / 4);
+    match generator.random.u8(..4) {
+        0 => root.calls[index].end += 4 * generator.random.i64(1..end) + 1,
+        1 => {
+            let start = 4 * generator.random.i64(start..end) + 1;
+            root.calls.push(Timed { start, end: start + 1, calls: Vec::new(), ..root.calls[index].clone() });
+            root.calls.sort_by_key(|call| call.start);
+        }
+        _ => {}
+    }
+}
+
+#[test]
+fn the_monitor_agrees_with_the_reference_on_values_and_the_other_forms_of_blocks() {
+    let (mut kinds, mut accepted) = (std::collections::BTreeMap::<_, usize>::new(), [0; 4]);
+    count_over_extended_words(10, |generator, body, source, program, word| {
+        let mut root = generator.interleaving(word, true);
+        if source.contains("par first") {
+            straggle(generator, &mut root);
+        }
+        let execution = execution(program.rules, &root);
+        let run = judge(program.rules, &execution)[0];
+        assert_eq!(run.verdict == Verdict::Accepted, body.allows(&root.calls, root.end), "{source}\n{root:?}");
+        let kind = program.explain(&execution, &run, |_| String::new()).kind;
+        assert_eq!(kind, run.violation.map_or("", |violation| violation.fault.kind.name()), "{source}\n{root:?}");
+        *kinds.entry(kind).or_default() += 1;
+        let policy = &program.rules.policies[0];
+        let is_keyed = policy.blocks.iter().any(|block| block.keyed != 0);
+        let has_siblings = policy
+            .calls
+            .values()
+            .any(|edge| policy.arms_of(edge.site).count() > 1 && policy.only_arm(edge.site).is_none());
+        let forms = [is_keyed, has_siblings, source.contains(" by v"), !policy.firsts.is_empty()];
+        accepted.iter_mut().zip(forms).for_each(|(count, has_it)| *count += usize::from(has_it && kind.is_empty()));
+        true
+    });
+    assert!(kinds["value"] > 100 && accepted.iter().all(|&count| count > 10), "{kinds:?} {accepted:?}");
+}
+
+#[test]
+fn a_value_that_is_not_recorded_never_turns_one_verdict_into_the_other() {
+    let inconclusive = count_over_extended_words(11, |generator, _, source, program, word| {
+        let root = generator.interleaving(word, true);
+        let (truth, mut partial) = (verdict(program, &root), execution(program.rules, &root));
+        partial.calls.iter_mut().filter(|_| generator.random.u8(..4) == 0).for_each(|call| call.particulars = None);
+        let verdict = judge(program.rules, &partial)[0].verdict;
+        assert!(verdict == truth || verdict == Verdict::Inconclusive, "{verdict:?} {source}\n{root:?}\n{partial:?}");
+        verdict == Verdict::Inconclusive
+    });
+    assert!(inconclusive > 100, "{inconclusive}");
+}
+
+#[test]
+fn a_request_with_two_readings_is_accepted_only_if_both_would_be() {
+    let accepted = count_over_extended_words(12, |generator, _, source, program, word| {
+        let mut doubtful = execution(program.rules, &generator.interleaving(word, true));
+        let Some(id) = generator.random.choice(1..doubtful.calls.len()) else { return false };
+        let (mut readings, other) = ([doubtful.clone(), doubtful.clone()], ApiId(generator.random.u16(1..6)));
+        readings[1].calls[id].api = other;
+        doubtful.calls[id].particulars.get_or_insert_default().doubts.push(other);
+        let is_accepted = |execution: &Execution<()>| judge(program.rules, execution)[0].verdict == Verdict::Accepted;
+        assert!(!is_accepted(&doubtful) || readings.iter().all(is_accepted), "{source}\n{doubtful:?}");
+        is_accepted(&doubtful)
+    });
+    assert!(accepted > 100, "{accepted}");
 }

@@ -1,11 +1,18 @@
 use crate::{compiled, errors};
-use safepar_runtime::request::ServiceName;
+use safepar_compiler::execution::{Recorded, Request};
+use safepar_runtime::request::{ServiceName, Target};
 
 fn classify(apis: &str, namespace: Option<&str>, request: &str) -> &'static str {
     let rules = compiled(&format!("{apis} api root; policy p = root;")).rules;
     let [host, method, path] = request.split(' ').collect::<Vec<_>>()[..] else { panic!() };
-    let api = rules.classify(&ServiceName::parse(host.as_bytes(), namespace), method.as_bytes(), path.as_bytes());
+    let api = rules
+        .classify(&ServiceName::parse(host.as_bytes(), namespace), Target::new(method.as_bytes(), path.as_bytes()));
     rules.api(api).map_or("_", |api| api.name)
+}
+
+fn request(path: &str, headers: &[&str]) -> Request {
+    let headers = headers.iter().map(|value| ("x-h", value.as_bytes().to_vec())).collect();
+    Request { host: "s".to_owned(), method: "GET", path: path.to_owned(), headers }
 }
 
 #[test]
@@ -66,4 +73,91 @@ fn only_apis_that_cross_are_an_error() {
     assert!(crossing("", "path: \"/{*all}\""));
     assert!(!crossing("path: \"/x/{a}\"", "path: \"/x\""));
     assert!(!crossing("method: GET", "method: PUT, path: \"/x\""));
+}
+
+#[test]
+fn an_api_may_have_several_hosts_and_methods() {
+    let apis = r#"api db { service: ["db", "db-headless.shop"] } api read { service: "db", method: GET | HEAD }
+        api get { service: "db", method: GET } api stripe { service: "*.stripe.com", external }
+        api files { service: "*.files.stripe.com", external } api charge { service: "api.stripe.com", external }
+        api job { service: "jobs", path: "/{id}" } api cancel { service: "jobs", path: "/{id}:cancel" }"#;
+    for (request, api) in [
+        ("db-headless.shop.svc PUT /", "db"),
+        ("db-headless.test PUT /", "_"),
+        ("db HEAD /", "read"),
+        ("db GET /", "get"),
+        ("a.b.svc.Stripe.com.:443 GET /", "stripe"),
+        ("a.files.stripe.com GET /", "files"),
+        ("api.stripe.com GET /", "charge"),
+        ("stripe.com GET /", "_"),
+        ("notstripe.com GET /", "_"),
+        ("jobs POST /7%3Acancel", "cancel"),
+        ("jobs POST /:cancel", "job"),
+        ("jobs POST /7:cancels", "job"),
+    ] {
+        assert_eq!(classify(apis, None, request), api, "{request}");
+    }
+}
+
+#[test]
+fn a_condition_that_servers_would_read_differently_is_a_doubt() {
+    let source = r#"api s; api drop { service: "s", query: "do" = "drop all" } policy p = s;"#;
+    let by_query = [
+        ("/?x=1&do=drop+all", "drop"),
+        ("/?%64o=drop%20all&do=drop+all#x", "drop"),
+        ("/?do=drop", "s"),
+        ("/?redo=drop+all", "s"),
+        ("/#?do=drop+all", "s"),
+        ("/?do=list&do=drop+all", "s?"),
+        ("/?do=drop+all&do", "s?"),
+        ("/?x=1;do=drop+all", "s?"),
+        ("/?do=drop+all;x", "s?"),
+    ];
+    let by_header = [
+        (&[" drop all"][..], "drop"),
+        (&["drop all"; 2], "drop"),
+        (&["Drop all"], "s"),
+        (&["x", "drop all"], "s?"),
+        (&["x, drop all"], "s?"),
+    ];
+    let read = |source: &str, request: Request| {
+        let rules = compiled(source).rules;
+        format!(
+            "{}{}",
+            rules.apis[request.classify(rules).index()].name,
+            "?".repeat(request.particulars(rules).doubts.len())
+        )
+    };
+    for (path, expected) in by_query {
+        assert_eq!(read(source, request(path, &[])), expected, "{path}");
+    }
+    for (headers, expected) in by_header {
+        assert_eq!(
+            read(&source.replace(r#"query: "do""#, r#"header: "X-H""#), request("/", headers)),
+            expected,
+            "{headers:?}"
+        );
+    }
+}
+
+#[test]
+fn a_value_is_the_same_however_it_is_spelt() {
+    let text = |text: &str| Recorded::Text(text.into());
+    for (field, path, headers, expected) in [
+        (r#"path: "/a/{v}""#, "/x/..//a/%37+;p=1?q", &[][..], text("7+")),
+        (r#"path: "/a/{v}""#, "/a/b%2Fc", &[], text("b/c")),
+        (r#"path: "/a/{v}""#, "/a/b%2F", &[], Recorded::Conflicting),
+        (r#"path: "/{v}:go""#, "/7%3ago", &[], text("7")),
+        (r#"path: "/a/{*v}""#, "/a/b//%63/", &[], text("b/c")),
+        (r#"path: "/{*v}""#, "/", &[], text("")),
+        (r#"query: "v" = "{v}""#, "/?v=a+%2B&v=%61%20%2b", &[], text("a +")),
+        (r#"query: "v" = "{v}""#, "/?v=1&v=2", &[], Recorded::Conflicting),
+        (r#"query: "v" = "{v}""#, "/?x;v=1", &[], Recorded::Conflicting),
+        (r#"query: "v" = "{v}""#, "/?v=", &[], Recorded::Missing),
+        (r#"header: "x-h" = "{v}""#, "/", &[" %37 "], text("%37")),
+        (r#"header: "x-h" = "{v}""#, "/", &["1", "2"], Recorded::Conflicting),
+    ] {
+        let rules = compiled(&format!("api s {{ {field} }} policy p = s(v);")).rules;
+        assert_eq!(request(path, headers).particulars(rules).values[0].1, expected, "{field} {path} {headers:?}");
+    }
 }

@@ -4,13 +4,16 @@
 #[doc(hidden)]
 #[macro_export]
 macro_rules! export_filter {
-    ($rules:ident) => {
+    ($rules:ident, $has_extras:literal) => {
         #[allow(dead_code)]
         const MODULE: (&str, &$crate::tables::Rules) = (::core::env!("CARGO_CRATE_NAME"), &$rules);
         // SAFETY: the host calls this name, and a module has it once.
         #[cfg(target_arch = "wasm32")]
         #[unsafe(no_mangle)]
         extern "C" fn _initialize() {
+            if $has_extras {
+                $crate::extras::turn_on();
+            }
             $crate::filter::host::wasm::initialize(MODULE.0, MODULE.1);
         }
         $crate::export_native!(MODULE);

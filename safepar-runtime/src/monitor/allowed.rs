@@ -1,6 +1,7 @@
 //! What the policy allowed at a fault, in the user's words. Log lines and `safepar check` print the same text.
 
-use crate::tables::{ApiId, BlockId, Edge, Policy, Route, Rules, SiteId, StateId};
+use crate::extras;
+use crate::tables::{ApiId, BlockId, Check, Edge, MAX_KEPT, Policy, Route, Rules, SiteId, StateId, Test};
 use core::fmt::{self, Display, Formatter};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +26,12 @@ pub enum Allowed {
     Vouched,
     NamedService,
     Never,
+    /// The value was missing, given twice, or wrong.
+    SomeValue(&'static Check),
+    OneValue(&'static Check),
+    TiedValue(&'static Check),
+    OneReading,
+    FewerValues,
 }
 
 /// Writes items with " or " between them.
@@ -34,17 +41,17 @@ struct Alternatives<'a, 'b> {
 }
 
 impl Alternatives<'_, '_> {
-    fn add(&mut self, item: impl Display) -> fmt::Result {
+    fn add(&mut self, item: &dyn Display) -> fmt::Result {
         let separator = if core::mem::replace(&mut self.any, true) { " or " } else { "" };
         write!(self.out, "{separator}{item}")
     }
 
-    fn add_calls(&mut self, rules: &Rules, allows: impl Fn(ApiId) -> bool) -> fmt::Result {
+    fn add_calls(&mut self, rules: &Rules, allows: &dyn Fn(ApiId) -> bool) -> fmt::Result {
         let apis = rules.alphabet().filter_map(|id| Some((allows(id), rules.api(id).filter(|api| !api.ignored)?.name)));
         if !allows(ApiId::UNNAMED) {
-            return apis.filter(|(allowed, _)| *allowed).try_for_each(|(_, name)| self.add(name));
+            return apis.filter(|(allowed, _)| *allowed).try_for_each(|(_, name)| self.add(&name));
         }
-        self.add("any call")?;
+        self.add(&"any call")?;
         for (index, (_, name)) in apis.filter(|(allowed, _)| !allowed).enumerate() {
             write!(self.out, "{}{name}", if index == 0 { " but " } else { ", " })?;
         }
@@ -75,21 +82,44 @@ impl Allowed {
                     Some(max) if max == arm.min => write!(out, "{seen} of exactly {max} {}", arm.text),
                     Some(max) if seen > max => write!(out, "{seen} of at most {max} {}", arm.text),
                     _ => write!(out, "{seen} of at least {} {}", arm.min, arm.text),
+                }?;
+                arm.by.map_or(Ok(()), |by| write!(out, " by {by}"))
+            }
+            (Self::SomeValue(_) | Self::OneValue(_) | Self::TiedValue(_) | Self::OneReading | Self::FewerValues, _) => {
+                if extras::are_used() {
+                    self.describe_value(out)
+                } else {
+                    Ok(())
                 }
             }
             (_, Some(policy)) => {
                 let mut list = Alternatives { out, any: false };
                 self.list(rules, policy, &mut list)?;
-                if list.any { Ok(()) } else { list.add("no such call") }
+                if list.any { Ok(()) } else { list.add(&"no such call") }
             }
         })
+    }
+
+    /// It quotes the policy, and never the request.
+    fn describe_value(self, out: &mut Formatter) -> fmt::Result {
+        match self {
+            Self::SomeValue(check) => write!(out, "a value for `{}`", check.value.name),
+            Self::OneValue(check) => write!(out, "one value for `{}`, not several", check.value.name),
+            Self::TiedValue(&Check { value, test, text }) => match test {
+                Test::IsConstant => write!(out, "`{}` to be \"{text}\"", value.name),
+                Test::Recalls(_) => write!(out, "`{}` to be the `{text}` of a branch that waits for it", value.name),
+                _ => write!(out, "`{}` to be the same as the earlier `{text}`", value.name),
+            },
+            Self::FewerValues => write!(out, "more than {MAX_KEPT} values to keep for one block"),
+            _ => out.write_str("a request that gives each header and parameter once"),
+        }
     }
 
     fn list(self, rules: &Rules, policy: &Policy, list: &mut Alternatives) -> fmt::Result {
         let steps = |state, api| policy.edge(state, api).is_some_and(|edge| leads_on(policy, edge));
         let ends_at = match self {
-            Self::Steps(state) => list.add_calls(rules, |api| steps(state, api)).map(|()| Some(state))?,
-            Self::RestOfBranch(state) => list.add_calls(rules, |api| steps(state, api)).map(|()| None)?,
+            Self::Steps(state) => list.add_calls(rules, &|api| steps(state, api)).map(|()| Some(state))?,
+            Self::RestOfBranch(state) => list.add_calls(rules, &|api| steps(state, api)).map(|()| None)?,
             Self::Branches { block, waiting, may_close } => {
                 let block = policy.block(block);
                 let branches = |api| {
@@ -98,20 +128,20 @@ impl Allowed {
                         _ => !edge.doomed,
                     })
                 };
-                list.add_calls(rules, |api| branches(api) || (may_close && steps(block.join, api)))?;
+                list.add_calls(rules, &|api| branches(api) || (may_close && steps(block.join, api)))?;
                 may_close.then_some(block.join)
             }
             Self::Outcomes(site) => {
                 for case in policy.cases(site).iter().filter(|case| policy.state(case.next).live) {
                     match case.outcome.and_then(|outcome| rules.outcomes.get(outcome.index())) {
-                        Some(outcome) => list.add(format_args!("outcome {}", outcome.name))?,
-                        None => list.add("another outcome")?,
+                        Some(outcome) => list.add(&format_args!("outcome {}", outcome.name))?,
+                        None => list.add(&"another outcome")?,
                     }
                 }
                 None
             }
             _ => None,
         };
-        if ends_at.is_some_and(|state| policy.state(state).may_end) { list.add("no more calls") } else { Ok(()) }
+        if ends_at.is_some_and(|state| policy.state(state).may_end) { list.add(&"no more calls") } else { Ok(()) }
     }
 }

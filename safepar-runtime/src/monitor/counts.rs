@@ -1,6 +1,9 @@
 //! The branches of the current block, by arm.
 
+use super::ledger::{Kept, Ledger, Mark};
+use super::values::Digest;
 use super::{Allowed, Fault, Kind};
+use crate::extras;
 use crate::tables::{BlockId, MAX_ARMS, MAX_POINTS, Policy};
 
 /// Each count is cut at the arm's κ.
@@ -36,25 +39,62 @@ pub(super) fn count_fault(block: BlockId, arm: u8, seen: u32) -> Fault {
     Fault { kind: Kind::Count, allowed: Allowed::Count { block, arm, seen } }
 }
 
+/// A branch, as its arm counts it.
+#[derive(Clone, Copy)]
+pub(super) struct Counted {
+    pub block: BlockId,
+    pub arm: u8,
+    pub by: Digest,
+}
+
+impl Tally {
+    fn of(&mut self, mark: Mark) -> &mut u32 {
+        match mark {
+            Mark::Bound => &mut self.bound,
+            Mark::Matched => &mut self.matched,
+            Mark::Unsure | Mark::Waiting => &mut self.unsure,
+        }
+    }
+}
+
 impl Counts {
-    /// Adds one to a count of an arm, and returns it.
-    pub fn add(&mut self, policy: &Policy, block: BlockId, arm: u8, count: fn(&mut Tally) -> &mut u32) -> u32 {
-        let index = usize::from(arm);
-        let (Some(arm), Some(tally)) = (policy.block(block).arms.get(index), self.arms.get_mut(index)) else {
-            return 0;
-        };
-        let count = count(tally);
-        *count = count.saturating_add(1).min(arm.kappa());
-        *count
+    /// Adds a branch to one of its arm's counts, unless the arm counts by a value that is there already.
+    pub fn add(
+        &mut self,
+        policy: &Policy,
+        branch: Counted,
+        mut mark: Mark,
+        ledger: Option<&mut Ledger>,
+    ) -> Result<(), Fault> {
+        let arm = policy.block(branch.block).arm(branch.arm);
+        let Some(tally) = self.arms.get_mut(usize::from(branch.arm)) else { return Ok(()) };
+        if let Some(ledger) = ledger.filter(|_| extras::are_used() && arm.by.is_some()) {
+            let kept = |mark| Kept { mark, index: branch.arm, digest: branch.by };
+            match (branch.by, mark) {
+                (_, Mark::Bound) if arm.max.is_none() => return Ok(()),
+                (Digest::UNKNOWN, Mark::Matched) => (mark, self.any_lost) = (Mark::Unsure, true),
+                (Digest::UNKNOWN | Digest::NONE, Mark::Unsure) => {}
+                _ if !branch.by.is_value() || *tally.of(mark) >= arm.kappa() || ledger.has(kept(mark)) => return Ok(()),
+                (_, Mark::Unsure) if ledger.has(kept(Mark::Matched)) => return Ok(()),
+                _ => {
+                    tally.unsure -=
+                        u32::from(mark == Mark::Matched && tally.unsure > 0 && ledger.remove(kept(Mark::Unsure)));
+                    ledger.add(kept(mark)).ok_or(Fault::TOO_MANY_VALUES)?;
+                }
+            }
+        }
+        *tally.of(mark) = tally.of(mark).saturating_add(1).min(arm.kappa());
+        Ok(())
     }
 
     /// Notes a branch that is bound to count, unless it is one too many.
-    pub fn bind(&mut self, policy: &Policy, block: BlockId, arm: u8) -> Result<(), Fault> {
-        let seen = self.add(policy, block, arm, |tally| &mut tally.bound);
-        match policy.block(block).arms.get(usize::from(arm)) {
-            Some(bounds) if bounds.exceeded_by(seen) => Err(count_fault(block, arm, seen)),
-            _ => Ok(()),
+    pub fn bind(&mut self, policy: &Policy, branch: Counted, ledger: Option<&mut Ledger>) -> Result<(), Fault> {
+        self.add(policy, branch, Mark::Bound, ledger)?;
+        let seen = self.arms.get(usize::from(branch.arm)).map_or(0, |tally| tally.bound);
+        if policy.block(branch.block).arm(branch.arm).exceeded_by(seen) {
+            return Err(count_fault(branch.block, branch.arm, seen));
         }
+        Ok(())
     }
 
     /// The set of points at which a branch waits.
@@ -70,7 +110,7 @@ impl Counts {
         for (index, (arm, tally)) in (0u8..).zip(block.arms.iter().zip(&self.arms)) {
             let complete = idle.clone().filter(|(state, _)| {
                 let state = policy.state(**state);
-                state.ends && state.arm == Some(index)
+                state.ends && state.arm == Some(index) && arm.by.is_none()
             });
             let least = complete.fold(tally.matched, |sum, (_, idle)| sum.saturating_add(*idle));
             let most = least.saturating_add(tally.unsure);

@@ -1,12 +1,15 @@
 //! One watched call's progress through its body. The numbered rules are those of `docs/language.md`.
 //!
 //! Invariant: a frame leaves a step or a block only when no call of it is out, so a returning call always belongs to
-//! the frame's current place.
+//! the frame's current place. The exception is a branch of `par first`, whose ticket therefore names its block.
 
 use super::counts::{Closing, Counts};
+use super::ledger::Ledger;
+use super::values::{Digest, Particulars, Scope, Tied};
 use super::{Allowed, Ending, Fault, Kind, Origin};
+use crate::extras;
 use crate::outcome::Answer;
-use crate::tables::{ApiId, BlockId, Edge, Policy, Return, Route, SiteId, StateId};
+use crate::tables::{ApiId, BlockId, Edge, Policy, Return, Route, SiteId, StateId, Ties};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Place {
@@ -30,6 +33,8 @@ pub struct Frame {
     /// Under `#[may_abort]`: a legal call has failed, so only an `err` answer can follow.
     pub(super) aborting: Option<Kind>,
     pub(super) counts: Counts,
+    /// The set of [`Policy::firsts`] that the body has entered.
+    pub(super) firsts: u32,
 }
 
 /// What the caller keeps until a call returns.
@@ -38,6 +43,14 @@ pub struct Ticket {
     pub site: SiteId,
     /// Its branch was held against the arm's upper bound when it started.
     pub counted: bool,
+    /// The `par first` block that it is a branch of. Nothing waits for it.
+    pub first: Option<BlockId>,
+    /// Its values keep it from counting, or are not known.
+    pub is_void: bool,
+    pub is_unsure: bool,
+    /// What its branch will wait with, and what its arm counts it by.
+    pub leaves: Digest,
+    pub by: Digest,
 }
 
 /// A call that the policy names.
@@ -49,6 +62,33 @@ pub struct Watch {
     /// It is a branch of an open block: a fault below it is no violation.
     pub optional: bool,
     pub vouches: bool,
+    /// The variables that its body starts with, if the step has ties.
+    pub scope: Option<Scope>,
+    /// What its values should have been, for it to count.
+    pub void: Option<Allowed>,
+}
+
+impl Watch {
+    pub(super) fn new(origin: Origin, edge: Edge, optional: bool) -> Self {
+        let ticket = Ticket { site: edge.site, ..Ticket::default() };
+        Self { origin, entry: edge.entry, ticket, optional, vouches: edge.vouches, scope: None, void: None }
+    }
+}
+
+/// A call that is being judged.
+pub(super) struct Judged<'a> {
+    pub api: ApiId,
+    pub particulars: &'a dyn Particulars,
+    /// It may as well be a call of another API.
+    pub is_doubtful: bool,
+    pub ledger: Option<&'a mut Ledger>,
+}
+
+impl Judged<'_> {
+    pub fn tie(&self, policy: &Policy, edge: Edge) -> Option<(&'static Ties, Tied)> {
+        let ties = policy.ties(edge)?;
+        Some((ties, self.ledger.as_ref()?.scope.tie(ties, self.particulars)))
+    }
 }
 
 /// What becomes of a call.
@@ -67,7 +107,7 @@ pub enum Step {
 impl Frame {
     pub fn new(entry: StateId) -> Self {
         let counts = Counts::default();
-        Self { place: Place::At(entry), out: 0, lost: false, unconfirmed: false, aborting: None, counts }
+        Self { place: Place::At(entry), out: 0, lost: false, unconfirmed: false, aborting: None, counts, firsts: 0 }
     }
 
     /// The body can no longer be shown to match.
@@ -122,17 +162,36 @@ impl Frame {
         *self = Self { place: Place::Failed(kind), ..Self::new(StateId::default()) };
     }
 
-    /// A call starts.
-    pub fn call(&mut self, policy: &Policy, api: ApiId) -> Step {
-        self.try_call(policy, api).unwrap_or_else(|fault| {
+    /// A call starts. `ledger` is that of a policy with values.
+    pub fn call(
+        &mut self,
+        policy: &Policy,
+        api: ApiId,
+        particulars: &dyn Particulars,
+        ledger: Option<&mut Ledger>,
+    ) -> Step {
+        let step = match extras::are_used() && particulars.doubt(0).is_some() {
+            true => self.doubtful_call(policy, api, particulars, ledger),
+            false => self.try_call(policy, &mut Judged { api, particulars, is_doubtful: false, ledger }),
+        };
+        step.unwrap_or_else(|fault| {
             self.fail(fault.kind);
             Step::Fault(fault)
         })
     }
 
-    /// A call starts after the body was answered: only `..` can take it.
-    pub fn late_call(&self, policy: &Policy, api: ApiId) -> Step {
-        match self.clone().call(policy, api) {
+    /// A call starts after the body was answered: only `..` can take it, or a `par first` that the body has entered.
+    pub fn late_call(
+        &self,
+        policy: &Policy,
+        api: ApiId,
+        particulars: &dyn Particulars,
+        ledger: Option<&mut Ledger>,
+    ) -> Step {
+        match self.clone().call(policy, api, particulars, ledger) {
+            Step::Watch(watch) if extras::are_used() && policy.first_with(self.firsts, api).is_some() => {
+                Step::Watch(watch)
+            }
             Step::Watch(_) | Step::Fault(_) => {
                 Step::Fault(Fault { kind: Kind::UnexpectedCall, allowed: Allowed::Answered })
             }
@@ -140,7 +199,37 @@ impl Frame {
         }
     }
 
-    fn try_call(&mut self, policy: &Policy, api: ApiId) -> Result<Step, Fault> {
+    /// It passes only if that is right under every reading.
+    #[cold]
+    fn doubtful_call(
+        &mut self,
+        policy: &Policy,
+        api: ApiId,
+        particulars: &dyn Particulars,
+        ledger: Option<&mut Ledger>,
+    ) -> Result<Step, Fault> {
+        let watched = |api| {
+            let step =
+                self.clone().try_call(policy, &mut Judged { api, particulars, is_doubtful: true, ledger: None })?;
+            Ok(if let Step::Watch(watch @ Watch { void: None, .. }) = step { Some(watch) } else { None })
+        };
+        let first = watched(api)?;
+        for doubt in (0..).map_while(|index| particulars.doubt(index)) {
+            if watched(doubt)? != first {
+                return Err(Fault::TWO_READINGS);
+            }
+        }
+        self.try_call(policy, &mut Judged { api, particulars, is_doubtful: true, ledger })
+    }
+
+    fn try_call(&mut self, policy: &Policy, call: &mut Judged) -> Result<Step, Fault> {
+        let api = call.api;
+        if extras::are_used()
+            && let Some((block, edge)) = policy.first_with(self.firsts, api)
+            && self.block() != Some(block)
+        {
+            return if edge.route == Route::Direct { self.branch(policy, block, edge, call) } else { Ok(Step::Ignore) };
+        }
         let next = match self.place {
             Place::Failed(_) => return Ok(Step::AfterFault),
             Place::Unknown => return Ok(Step::Unknown),
@@ -157,7 +246,7 @@ impl Frame {
                 if let Some(edge) = policy.edge(block.fork, api)
                     && self.finds_branch(edge.route)
                 {
-                    return self.branch(policy, id, edge);
+                    return self.branch(policy, id, edge, call);
                 }
                 block.join
             }
@@ -171,26 +260,21 @@ impl Frame {
             if doomed {
                 return Err(self.unexpected(policy));
             }
-            self.move_on(policy)?;
-            if let Some(block) = block {
-                self.place = Place::In(block);
-                return self.branch(policy, block, edge);
-            }
-            (self.place, self.out) = (Place::Awaiting(edge.site), 1);
-            let ticket = Ticket { site: edge.site, counted: false };
-            let (origin, entry) = (Origin::At(next), edge.entry);
-            return Ok(Step::Watch(Watch { origin, entry, ticket, optional: false, vouches: edge.vouches }));
+            self.move_on(policy, call)?;
+            let Some(block) = block else { return self.step(policy, next, edge, call) };
+            self.enter(policy, block);
+            return self.branch(policy, block, edge, call);
         }
         // Rule 3.
         if self.block().is_some_and(|block| policy.block(block).open) {
             return Ok(Step::Ignore);
         }
         if let Some(block) = policy.state(next).open.filter(|&block| policy.block(block).live) {
-            self.move_on(policy)?;
-            self.place = Place::In(block);
+            self.move_on(policy, call)?;
+            self.enter(policy, block);
             // A block must not swallow the very step that it guards, just because that step comes first.
             if policy.edge(policy.block(block).join, api).is_some() {
-                self.move_on(policy)?;
+                self.move_on(policy, call)?;
             }
             return Ok(Step::Ignore);
         }
@@ -201,34 +285,32 @@ impl Frame {
         Err(self.unexpected(policy))
     }
 
-    fn finds_branch(&self, route: Route) -> bool {
-        let Route::Continue(point) = route else { return true };
-        self.counts.idle.get(usize::from(point)).is_some_and(|&idle| idle > 0)
+    /// A call starts outside any block.
+    fn step(&mut self, policy: &Policy, from: StateId, edge: Edge, call: &mut Judged) -> Result<Step, Fault> {
+        let mut watch = Watch::new(Origin::At(from), edge, false);
+        if extras::are_used() && call.is_doubtful && edge.vouches {
+            return Err(Fault::TWO_READINGS);
+        }
+        if let Some((ties, tied)) = call.tie(policy, edge) {
+            tied.failure.map_or(Ok(()), |failure| Err(Fault::value(failure)))?;
+            call.ledger.iter_mut().for_each(|ledger| ledger.scope = tied.scope);
+            self.lost |= tied.is_unsure;
+            (watch.vouches, watch.scope) = (watch.vouches && !tied.is_unsure, Some(tied.scope.only(ties.passes)));
+            watch.ticket.is_unsure = tied.is_unsure;
+        }
+        (self.place, self.out) = (Place::Awaiting(edge.site), 1);
+        Ok(Step::Watch(watch))
     }
 
-    fn branch(&mut self, policy: &Policy, block: BlockId, edge: Edge) -> Result<Step, Fault> {
-        let open = policy.block(block).open;
-        if edge.doomed && !open {
-            return Err(self.unexpected(policy));
+    fn enter(&mut self, policy: &Policy, block: BlockId) {
+        self.place = Place::In(block);
+        if let Some(index) = policy.firsts.iter().position(|&first| extras::are_used() && first == block) {
+            self.firsts |= 1 << index;
         }
-        let continues =
-            if let Route::Continue(point) = edge.route { self.counts.idle.get_mut(usize::from(point)) } else { None };
-        // In a closed block every branch must count, so it is held against the bound as soon as it starts.
-        let binds = if open { edge.certain } else { continues.is_none() };
-        if let Some(idle) = continues {
-            *idle = idle.saturating_sub(1);
-        }
-        if binds {
-            self.counts.bind(policy, block, arm_of(policy, edge.site))?;
-        }
-        self.out = self.out.saturating_add(1);
-        let ticket = Ticket { site: edge.site, counted: binds || !open };
-        let (origin, entry) = (Origin::In(block), edge.entry);
-        Ok(Step::Watch(Watch { origin, entry, ticket, optional: open, vouches: edge.vouches }))
     }
 
     /// Leaves the current place for a later step.
-    fn move_on(&mut self, policy: &Policy) -> Result<(), Fault> {
+    fn move_on(&mut self, policy: &Policy, call: &mut Judged) -> Result<(), Fault> {
         if let Some(kind) = self.aborting {
             return Err(Fault { kind, allowed: Allowed::ErrorAnswer });
         }
@@ -239,6 +321,7 @@ impl Frame {
         }
         if let Some(block) = self.block() {
             self.counts.clear(policy, block);
+            call.ledger.iter_mut().for_each(|ledger| ledger.kept.clear());
         }
         Ok(())
     }
@@ -254,7 +337,7 @@ impl Frame {
         self.block().map_or(Closing::Holds, |block| self.counts.closing(policy, block))
     }
 
-    fn unexpected(&self, policy: &Policy) -> Fault {
+    pub(super) fn unexpected(&self, policy: &Policy) -> Fault {
         let allowed = match self.place {
             Place::At(state) => Allowed::Steps(state),
             Place::In(block) => {
@@ -273,12 +356,17 @@ impl Frame {
         watch: (StateId, Ticket),
         ending: Ending,
         answer: Answer,
+        ledger: Option<&mut Ledger>,
     ) -> Option<Fault> {
         let (entry, ticket) = watch;
-        if !matches!(self.place, Place::Awaiting(_) | Place::In(_)) {
+        match (self.place, ticket.first) {
+            (Place::Awaiting(_) | Place::In(_), None) => self.out = self.out.saturating_sub(1),
+            (Place::In(block), Some(first)) if block == first => {}
+            _ => return None,
+        }
+        if ticket.is_void {
             return None;
         }
-        self.out = self.out.saturating_sub(1);
         let transition = policy.ret(ticket.site, answer);
         let ending = match (ending, transition) {
             // The policy planned for this call to fail and asks nothing of its body, so the failure is all the evidence.
@@ -290,6 +378,9 @@ impl Frame {
             (Ending::Matched | Ending::Unconfirmed, Return::Unknown) => Ending::Lost,
             _ => ending,
         };
+        let open = self.block().filter(|&block| policy.block(block).open);
+        let is_unsure = ticket.is_unsure && open.is_some() && matches!(ending, Ending::Matched | Ending::Unconfirmed);
+        let ending = if is_unsure { Ending::Lost } else { ending };
         let next = match (transition, policy.cases(ticket.site)) {
             (Return::To(case), _) | (Return::Unknown, &[case]) => Some(case.next),
             _ => None,
@@ -297,12 +388,17 @@ impl Frame {
         let next = next.filter(|&next| policy.state(next).live);
         // The caller has seen the outcome itself, so nothing that was lost below can make it fit.
         let may_fit = next.is_some() || matches!(transition, Return::Unknown);
-        let fault = match (ending, next, self.block().filter(|&block| policy.block(block).open)) {
-            (Ending::Matched, Some(next), _) => self.arrive(policy, ticket, next).err(),
-            (Ending::Lost | Ending::Unconfirmed, _, Some(block)) if may_fit => {
-                self.counts.add(policy, block, arm_of(policy, ticket.site), |tally| &mut tally.unsure);
-                self.counts.any_lost |= ending == Ending::Lost;
-                None
+        let fault = match (ending, next, open) {
+            (Ending::Matched, Some(next), _) => self.arrive(policy, ticket, next, ledger).err(),
+            (Ending::Lost | Ending::Unconfirmed, _, Some(block)) => {
+                // An error that the callee has not confirmed may stand in for an answer that an arm forbids.
+                let may_hide = answer.is_err() && policy.only_arm(ticket.site).is_none();
+                let may_be_of = |arm| {
+                    next.map_or(may_fit, |next| policy.state(next).arm == Some(arm))
+                        || (may_hide && policy.block(block).arm(arm).max.is_some())
+                };
+                let ending = if may_hide { Ending::Lost } else { ending };
+                self.lose_branch(policy, (block, ticket), ending, may_be_of, ledger).err()
             }
             (_, _, Some(_)) => None,
             (Ending::Failed(kind), _, None) => {
@@ -314,7 +410,7 @@ impl Frame {
                 self.lost |= ending == Ending::Lost;
                 self.unconfirmed |= ending == Ending::Unconfirmed;
                 match next {
-                    Some(next) => self.arrive(policy, ticket, next).err(),
+                    Some(next) => self.arrive(policy, ticket, next, ledger).err(),
                     None if may_fit => {
                         self.lose_place();
                         None
@@ -327,18 +423,18 @@ impl Frame {
         fault.inspect(|fault| self.fail(fault.kind))
     }
 
-    fn arrive(&mut self, policy: &Policy, ticket: Ticket, next: StateId) -> Result<(), Fault> {
-        let Some(block) = self.block() else {
-            self.place = Place::At(next);
-            return Ok(());
-        };
-        if let Some(idle) = policy.state(next).point.and_then(|point| self.counts.idle.get_mut(usize::from(point))) {
-            *idle = idle.saturating_add(1);
-            return Ok(());
+    fn arrive(
+        &mut self,
+        policy: &Policy,
+        ticket: Ticket,
+        next: StateId,
+        ledger: Option<&mut Ledger>,
+    ) -> Result<(), Fault> {
+        match self.block() {
+            Some(block) => self.arrive_in(policy, (block, next), ticket, ledger)?,
+            None => self.place = Place::At(next),
         }
-        let arm = arm_of(policy, ticket.site);
-        self.counts.add(policy, block, arm, |tally| &mut tally.matched);
-        if ticket.counted { Ok(()) } else { self.counts.bind(policy, block, arm) }
+        Ok(())
     }
 
     /// The rest of the current block may still start, so that the verdict does not depend on the scheduler.
@@ -387,8 +483,4 @@ impl Frame {
     pub fn abandon(&self) -> Ending {
         if let Place::Failed(kind) = self.place { Ending::Failed(kind) } else { Ending::Lost }
     }
-}
-
-pub(super) fn arm_of(policy: &Policy, site: SiteId) -> u8 {
-    policy.cases(site).first().and_then(|case| policy.state(case.next).arm).unwrap_or(0)
 }

@@ -1,6 +1,7 @@
 //! What the monitor concludes.
 
-use super::{Allowed, Origin, Ticket, Watch};
+use super::{Allowed, Digest, Origin, Particulars, Salt, Scope, Watch};
+use crate::extras;
 use crate::outcome::Answer;
 use crate::tables::{ApiId, Policy, Return, SiteId, StateId};
 
@@ -21,6 +22,7 @@ pub enum Kind {
     Incomplete = 3,
     Outcome = 4,
     Unvouched = 5,
+    Value = 6,
 }
 
 /// A departure from the policy. It is a violation unless it lies in a branch that `..` may ignore.
@@ -56,8 +58,15 @@ impl Verdict {
 }
 
 impl Kind {
-    pub const ALL: [Self; 6] =
-        [Self::UnexpectedCall, Self::Overlap, Self::Count, Self::Incomplete, Self::Outcome, Self::Unvouched];
+    pub const ALL: [Self; 7] = [
+        Self::UnexpectedCall,
+        Self::Overlap,
+        Self::Count,
+        Self::Incomplete,
+        Self::Outcome,
+        Self::Unvouched,
+        Self::Value,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -67,6 +76,7 @@ impl Kind {
             Self::Incomplete => "incomplete",
             Self::Outcome => "outcome",
             Self::Unvouched => "unvouched",
+            Self::Value => "value",
         }
     }
 }
@@ -78,6 +88,11 @@ impl Fault {
 
     /// The call reached another service than the one that its caller named.
     pub const MISDIRECTED: Self = Self { kind: Kind::UnexpectedCall, allowed: Allowed::NamedService };
+
+    /// The request gives a header or a parameter twice, and so may be a call of either of two APIs.
+    pub const TWO_READINGS: Self = Self { kind: Kind::Value, allowed: Allowed::OneReading };
+
+    pub(super) const TOO_MANY_VALUES: Self = Self { kind: Kind::Count, allowed: Allowed::FewerValues };
 
     /// This many calls were still out.
     pub fn overlap(calls: u32) -> Self {
@@ -114,14 +129,32 @@ impl Ending {
 }
 
 impl Policy {
-    /// Starts a run at a call of `api`, if that is a root. It is a fault if the run could never be accepted.
-    pub fn start_run(&self, api: ApiId) -> Option<Result<Watch, Fault>> {
-        let edge = self.edge(self.start, api)?;
+    /// Starts a run at a call of `api`, or of one of its doubts, if that is a root. It is a fault if the run could never
+    /// be accepted. A CORS preflight need not have its values, and then has none to give to its calls.
+    pub fn start_run(
+        &self,
+        api: ApiId,
+        call: &dyn Particulars,
+        (salt, is_preflight): (Salt, bool),
+    ) -> Option<Result<Watch, Fault>> {
+        let doubts = (0..).map_while(|index| call.doubt(index).filter(|_| extras::are_used()));
+        let mut edges = [api].into_iter().chain(doubts).filter_map(|api| self.edge(self.start, api));
+        let edge = edges.next()?;
+        if edges.any(|other| other != edge) {
+            return Some(Err(Fault::TWO_READINGS));
+        }
         if edge.doomed {
             return Some(Err(Fault::DOOMED_RUN));
         }
-        let ticket = Ticket { site: edge.site, counted: false };
-        Some(Ok(Watch { origin: Origin::At(self.start), entry: edge.entry, ticket, optional: false, vouches: false }))
+        let mut watch = Watch { vouches: false, ..Watch::new(Origin::At(self.start), edge, false) };
+        if let Some(ties) = self.ties(edge) {
+            let tied = Scope::new(salt).tie(ties, call);
+            if let Some(failure) = tied.failure.filter(|&(_, found)| !(is_preflight && found == Digest::MISSING)) {
+                return Some(Err(Fault::value(failure)));
+            }
+            (watch.scope, watch.ticket.is_unsure) = (Some(tied.scope.only(ties.passes)), tied.is_unsure);
+        }
+        Some(Ok(watch))
     }
 
     /// The verdict of a run whose root has ended so, and the fault if it lies in the root's own outcome.

@@ -1,29 +1,85 @@
-//! Which API a request calls.
+//! What an `api` declaration says of a request.
 
+mod fields;
+mod parameters;
 mod path;
 mod service;
+mod value;
 
 pub use crate::bytes::decoded;
-pub use path::{MAX_SEGMENTS, PathPattern};
-pub use service::ServiceName;
+pub use fields::{Fields, Headers};
+pub use parameters::{Condition, Parameter};
+pub use path::{MAX_SEGMENTS, PathPattern, Segment};
+pub use service::{Service, ServiceName};
+pub use value::{Found, Source, Value};
 
-use crate::tables::{Api, ApiId, Rules};
+use crate::extras;
 use path::{Path, Slashes};
 
-/// How well a request's method and path fit an API. A request takes the most specific API of the best fit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default)]
+pub struct Api {
+    pub name: &'static str,
+    /// A hash of the requests that it matches, by which two builds of a crate know it for the same API. Never 0.
+    pub key: u32,
+    pub services: &'static [Service],
+    /// With none, it has every method.
+    pub methods: &'static [&'static str],
+    pub path: Option<PathPattern>,
+    pub conditions: &'static [Condition],
+    /// In the tables, only those that some policy mentions.
+    pub values: &'static [Value],
+    pub span: Option<&'static str>,
+    pub external: bool,
+    /// Its body goes on until its response ends.
+    pub streams: bool,
+    pub ignored: bool,
+    /// Only its span name tells it from another API, so no sidecar can recognise it.
+    pub traces_only: bool,
+    /// An index into the names of the protections.
+    pub protection: Option<u8>,
+    /// The set of policies whose runs start here.
+    pub root_of: u64,
+    /// The set of policies that tell it from an unnamed call.
+    pub known_to: u64,
+}
+
+/// A request, but for its host.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    pub method: &'a [u8],
+    /// With its query.
+    pub path: &'a [u8],
+    pub headers: Headers<'a>,
+}
+
+impl<'a> Target<'a> {
+    pub fn new(method: &'a [u8], path: &'a [u8]) -> Self {
+        Self { method, path, headers: Headers::NONE }
+    }
+}
+
+/// How well a request fits an API, the worst first. A request takes the most specific API of the best fit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Fit {
     No,
+    /// It gives a header or a parameter twice, and only one of them fits.
+    Doubtful,
     /// Only if `%2F` is part of a segment, as routers that match before they decode would have it.
     EncodedSlashes,
     Yes,
 }
 
 impl Api {
-    pub fn fit(&self, method: &[u8], path: &[u8]) -> Fit {
-        if self.method.is_some_and(|wanted| !method.eq_ignore_ascii_case(wanted.as_bytes())) {
-            return Fit::No;
-        }
+    /// `Some(false)` if it takes a guess at the namespace.
+    pub fn serves(&self, host: &ServiceName) -> Option<bool> {
+        self.services.iter().map(|service| service.covers(host, self.external)).max().flatten()
+    }
+
+    pub fn has_method(&self, method: &[u8]) -> bool {
+        self.methods.is_empty() || self.methods.iter().any(|wanted| method.eq_ignore_ascii_case(wanted.as_bytes()))
+    }
+
+    pub fn fit_of_path(&self, path: &[u8]) -> Fit {
         let Some(pattern) = &self.path else { return Fit::Yes };
         let decoded = Path::parse(path, Slashes::Decoded);
         if decoded.matches(pattern) {
@@ -34,42 +90,26 @@ impl Api {
             Fit::No
         }
     }
-}
 
-impl Rules {
-    /// The APIs that may be those of a service, the more specific first.
-    pub fn apis_of(&self, service: &ServiceName) -> &'static [ApiId] {
-        self.services.get(service.name()).copied().unwrap_or_default()
-    }
-
-    /// Those of [`Self::apis_of`] whose namespace fits.
-    pub fn apis_at(&self, service: &ServiceName) -> impl Iterator<Item = (ApiId, &'static Api)> {
-        let fits = |api: &Api| match (api.namespace, service.namespace()) {
-            (Some(wanted), Some(found)) => wanted == found,
-            (None, _) => !service.is_outside(),
-            // `stripe.com` is no service `stripe` in a namespace `com`.
-            (Some(_), None) => !api.external,
-        };
-        self.apis_of(service).iter().filter_map(|&id| Some((id, self.api(id)?))).filter(move |(_, api)| fits(api))
-    }
-
-    /// The API of a request that a sidecar sees.
-    pub fn classify(&self, service: &ServiceName, method: &[u8], path: &[u8]) -> ApiId {
-        self.classify_by(service, |_, api| if api.traces_only { Fit::No } else { api.fit(method, path) })
-    }
-
-    pub fn classify_by(&self, service: &ServiceName, fit: impl Fn(ApiId, &Api) -> Fit) -> ApiId {
-        let (mut encoded, mut elsewhere) = (None, None);
-        for (id, api) in self.apis_at(service) {
-            let namespace_is_a_guess = api.namespace.is_some() && service.namespace().is_none();
-            match fit(id, api) {
-                Fit::No => {}
-                _ if namespace_is_a_guess => elsewhere = elsewhere.or(Some(id)),
-                Fit::EncodedSlashes => encoded = encoded.or(Some(id)),
-                Fit::Yes if api.path.is_some() => return id,
-                Fit::Yes => return encoded.unwrap_or(id),
-            }
+    pub fn fit(&self, target: Target) -> Fit {
+        let fit = if self.has_method(target.method) { self.fit_of_path(target.path) } else { Fit::No };
+        if fit == Fit::No || !extras::are_used() {
+            return fit;
         }
-        encoded.or(elsewhere).unwrap_or(ApiId::UNNAMED)
+        let of_condition = |condition: &Condition| match condition.holds(target.path, target.headers) {
+            Some(true) => Fit::Yes,
+            Some(false) => Fit::No,
+            None => Fit::Doubtful,
+        };
+        self.conditions.iter().map(of_condition).fold(fit, Fit::min)
+    }
+
+    pub fn is_in_doubt(&self, target: Target) -> bool {
+        !self.conditions.is_empty() && self.fit(target) == Fit::Doubtful
+    }
+
+    /// Writes a value of a request that is a call of this API. What is written counts only with [`Found::One`].
+    pub fn find(&self, source: Source, target: Target, mut write: impl FnMut(u8)) -> Found {
+        source.find(self.path.as_ref(), (target.path, target.headers), &mut write)
     }
 }

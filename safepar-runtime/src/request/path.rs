@@ -7,10 +7,30 @@ pub const MAX_SEGMENTS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PathPattern {
-    /// `None` is `{x}`.
-    pub segments: &'static [Option<&'static str>],
+    pub segments: &'static [Segment],
     /// It ends in `{*x}`: any further segments, or none.
     pub rest: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Segment {
+    Literal(&'static str),
+    /// `{x}`, and the text that follows it, often none.
+    Variable(&'static str),
+}
+
+impl Segment {
+    /// `found` is still encoded.
+    pub fn matches(self, found: &[u8]) -> bool {
+        let (wanted, skipped) = match self {
+            Self::Variable("") => return true,
+            Self::Variable(suffix) => {
+                (suffix, decoded(found).count().saturating_sub(decoded(suffix.as_bytes()).count()).max(1))
+            }
+            Self::Literal(text) => (text, 0),
+        };
+        decoded(found).skip(skipped).eq(decoded(wanted.as_bytes()))
+    }
 }
 
 /// Whether `%2F`, `%5C` and `\` separate segments. Servers disagree.
@@ -66,24 +86,26 @@ impl<'a> Path<'a> {
     }
 
     pub fn matches(&self, pattern: &PathPattern) -> bool {
-        let fits = |(wanted, found): (&Option<&str>, &[u8])| {
-            wanted.is_none_or(|wanted| decoded(found).eq(decoded(wanted.as_bytes())))
-        };
         (self.depth == pattern.segments.len() || (pattern.rest && self.depth > pattern.segments.len()))
-            && pattern.segments.iter().zip(self.segments).all(fits)
+            && pattern.segments.iter().zip(&self.segments).all(|(wanted, found)| wanted.matches(found))
+    }
+
+    /// Up to `count` segments from `start` on. `None` if some of them lie too deep to have been kept.
+    pub fn segments(&self, start: usize, count: usize) -> Option<&[&'a [u8]]> {
+        self.segments.get(start.min(self.depth)..start.saturating_add(count).min(self.depth))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use crate::request::{Fit, PathPattern};
-    use crate::tables::Api;
+    use crate::request::Segment::{self, Literal, Variable};
+    use crate::request::{Api, Fit, PathPattern};
 
-    fn fit(segments: &'static [Option<&'static str>], rest: bool, path: &str) -> Fit {
-        Api { path: Some(PathPattern { segments, rest }), ..Api::default() }.fit(b"GET", path.as_bytes())
+    fn fit(segments: &'static [Segment], rest: bool, path: &str) -> Fit {
+        Api { path: Some(PathPattern { segments, rest }), ..Api::default() }.fit_of_path(path.as_bytes())
     }
 
-    const DATABASE: &[Option<&str>] = &[Some("databases"), None];
+    const DATABASE: &[Segment] = &[Literal("databases"), Variable("")];
 
     #[test]
     fn other_paths_do_not_match() {
@@ -97,13 +119,13 @@ mod tests {
     #[test]
     fn an_encoded_slash_may_be_part_of_a_name_but_cannot_climb() {
         assert_eq!(fit(DATABASE, false, "/databases/a%2Fb"), Fit::EncodedSlashes);
-        assert_eq!(fit(&[Some("public")], true, "/public/..%2Fsecret"), Fit::No);
+        assert_eq!(fit(&[Literal("public")], true, "/public/..%2Fsecret"), Fit::No);
     }
 
     #[test]
     fn the_rest_is_any_number_of_segments() {
         for path in ["/files".to_owned(), "/files/a".to_owned(), format!("/files{}", "/a".repeat(100))] {
-            assert_eq!(fit(&[Some("files")], true, &path), Fit::Yes, "{path}");
+            assert_eq!(fit(&[Literal("files")], true, &path), Fit::Yes, "{path}");
         }
     }
 
@@ -123,7 +145,7 @@ mod tests {
             }
             path += random.choice(["", "/", "?a=/b/../..", "#x/y", "/."]).unwrap();
             assert_eq!(fit(DATABASE, false, &path), Fit::Yes, "{path}");
-            assert_eq!(fit(&[Some("databases"), Some("order")], false, &path), Fit::No, "{path}");
+            assert_eq!(fit(&[Literal("databases"), Literal("order")], false, &path), Fit::No, "{path}");
         }
     }
 }

@@ -2,11 +2,47 @@
 
 use crate::bytes::{Fixed, split_once};
 
+/// A host as an API declares it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Service {
+    /// With a leading `*`, it is any host that ends in the rest.
+    pub name: &'static str,
+    pub namespace: Option<&'static str>,
+}
+
+impl Service {
+    /// For a wildcard, what its hosts end in.
+    pub fn ending(&self) -> Option<&'static str> {
+        self.name.strip_prefix('*')
+    }
+
+    /// `Some(false)` if it takes a guess at the namespace.
+    pub fn covers(&self, host: &ServiceName, is_external: bool) -> Option<bool> {
+        match (self.ending(), self.namespace) {
+            (Some(ending), _) => host.host.ends_with(ending.as_bytes()).then_some(true),
+            _ if host.host.get(..host.name_length) != Some(self.name.as_bytes()) => None,
+            (_, None) => (!host.is_outside()).then_some(true),
+            // `stripe.com` is no service `stripe` in a namespace `com`.
+            (_, Some(_)) if host.namespace.is_empty() => (!is_external).then_some(false),
+            (_, Some(wanted)) => (*host.namespace == *wanted.as_bytes()).then_some(true),
+        }
+    }
+}
+
+impl core::fmt::Display for Service {
+    fn fmt(&self, out: &mut core::fmt::Formatter) -> core::fmt::Result {
+        out.write_str(self.name)?;
+        self.namespace.map_or(Ok(()), |namespace| write!(out, ".{namespace}"))
+    }
+}
+
 /// A host in lower case, without its port, and with Kubernetes' `name.namespace.svc.…` taken apart.
 #[derive(Clone, Copy, Default)]
 pub struct ServiceName {
     // One byte more than DNS allows, so that a longer host equals no declared one.
-    name: Fixed<254>,
+    host: Fixed<254>,
+    /// How much of the host is the service's name.
+    name_length: usize,
     namespace: Fixed<64>,
     /// It was written `name.namespace`, which could as well be a host on the internet.
     short: bool,
@@ -44,7 +80,13 @@ impl ServiceName {
         };
         let short = host.iter().filter(|&&byte| byte == b'.').count() == 1;
         let outside = short && DOMAINS.iter().any(|domain| domain.eq_ignore_ascii_case(namespace));
-        Self { name: lower_case(name), namespace: lower_case(namespace), short, outside }
+        Self {
+            host: lower_case(host),
+            name_length: name.len().min(254),
+            namespace: lower_case(namespace),
+            short,
+            outside,
+        }
     }
 
     /// In a mesh, `slack.com` is a service only if `com` is known for a namespace.
@@ -65,7 +107,7 @@ impl ServiceName {
     }
 
     pub fn name(&self) -> &str {
-        core::str::from_utf8(&self.name).unwrap_or_default()
+        core::str::from_utf8(self.host.get(..self.name_length).unwrap_or_default()).unwrap_or_default()
     }
 
     pub fn namespace(&self) -> Option<&str> {

@@ -5,5 +5,6 @@ pub mod grpc_web;
 mod headers;
 mod members;
 
-pub use headers::{Fields, Framing, GRPC_UNKNOWN, Headers, Ids, Reply, Request};
+pub use crate::request::{Fields, Headers};
+pub use headers::{Framing, GRPC_UNKNOWN, Ids, Reply, Request};
 pub use members::is_traceparent;

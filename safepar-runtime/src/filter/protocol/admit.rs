@@ -10,6 +10,7 @@ use super::{Objection, Sidecar, name_key, policy};
 use crate::filter::host::SharedData;
 use crate::filter::http::Request;
 use crate::monitor::{Fault, Frame, Verdict};
+use crate::tables::members;
 
 /// How far the time in a state may be from this sidecar's clock. It covers skew and queueing.
 const STATE_LIFETIME_MILLIS: u64 = 30_000;
@@ -44,7 +45,7 @@ pub struct Admitted {
 
 /// The request's state, if it is authentic and fresh.
 pub fn open_state<'a>(
-    sidecar: &Sidecar,
+    sidecar: &'a Sidecar,
     request: &Request,
     now: u64,
     room: &'a mut Vec<u8>,
@@ -78,8 +79,7 @@ pub fn admit(
         ..Admitted::default()
     };
     if arrival.bodies.iter().any(|body| body.settled.is_none()) {
-        (admitted.handle, admitted.lost) =
-            claim(sidecar, slots, store, (incoming, admitted.call), arrival.bodies, report);
+        (admitted.handle, admitted.lost) = claim(sidecar, slots, store, (incoming, admitted.call), arrival, report);
     }
     for body in arrival.bodies.iter() {
         let policy = body.policy.into();
@@ -105,6 +105,7 @@ pub fn admit(
         };
         admitted.refused |= body.strict && sidecar.refuses(policy, objection, report);
     }
+    members(arrival.rewritten).for_each(|policy| report.loss(policy, Loss::Rewritten, call));
     let is_repeated = admitted.lost == Some(Loss::Repeated);
     for (subject, verdict) in arrival.protections(rules) {
         let verdict = match verdict {
@@ -138,7 +139,7 @@ fn claim(
     slots: &mut Slots,
     store: &impl SharedData,
     (incoming, call): (&Incoming, CallId),
-    bodies: &[Body],
+    Arrival { bodies, scopes, rewritten, .. }: &Arrival,
     report: &mut impl Report,
 ) -> (Option<Handle>, Option<Loss>) {
     if !incoming.has_room {
@@ -146,12 +147,12 @@ fn claim(
     }
     let (config, now) = (&sidecar.config, incoming.now);
     let framed = bodies.iter().filter(|body| body.settled.is_none());
-    let frames = framed.clone().map(|body| Watched {
-        policy: body.policy.into(),
-        strict: body.strict,
-        in_preflight: body.in_preflight,
-        missed: None,
-        frame: Frame::new(body.entry),
+    let frames = framed.clone().map(|&Body { policy, strict, in_preflight, entry, .. }| {
+        let mut frame = Frame::new(entry);
+        if rewritten >> policy & 1 == 1 {
+            frame.note_loss();
+        }
+        Watched { policy: policy.into(), strict, in_preflight, missed: None, frame }
     });
     let is_call = framed.clone().any(|body| !matches!(body.role, Role::Root(_)));
     let attempt =
@@ -167,18 +168,18 @@ fn claim(
     };
     // A mirror's answer is thrown away, so it is no second execution of the call.
     head.call[5] ^= u8::from(incoming.request.is_mirrored());
-    let (mut claim, mut loss) = (slots.pool.claim(store, (head, frames.clone()), attempt, now), None);
+    let (mut claim, mut loss) = (slots.pool.claim(store, (head, frames.clone(), scopes), attempt, now), None);
     if claim == Claim::Repeated {
         // It may still be let in, and is then enforced on its own.
         head = Head { call: slots.random.call_id(), is_call: false, ..head };
-        (claim, loss) = (slots.pool.claim(store, (head, frames.clone()), attempt, now), Some(Loss::Repeated));
+        (claim, loss) = (slots.pool.claim(store, (head, frames.clone(), scopes), attempt, now), Some(Loss::Repeated));
     }
     let is_turned_away =
         config.deny_inconclusive && framed.clone().any(|body| body.strict && config.enforces(body.policy.into()));
     if claim == Claim::Full && !is_turned_away {
         // A client can fill the pool, so what is let in all the same must not go unjudged.
         (claim, loss) =
-            (slots.pool.claim_in_reserve(store, (head, frames), attempt, now), loss.or(Some(Loss::PoolFull)));
+            (slots.pool.claim_in_reserve(store, (head, frames, scopes), attempt, now), loss.or(Some(Loss::PoolFull)));
     }
     let Claim::Slot { slot, reclaimed, earlier } = claim else { return (None, Some(Loss::PoolFull)) };
     if !reclaimed {

@@ -2,11 +2,15 @@
 
 use super::findings::Loss;
 use super::identity::{MAX_KNOWN_SERVICES, Services};
+use super::particulars::Live;
+use super::slots::Random;
 use super::state::{self, Entry, RequestState, Route, Told};
 use super::{policy, policy_by_fingerprint, policy_by_name};
+use crate::extras;
 use crate::filter::http::Request;
-use crate::monitor::{Ban, Ending, Fault, Origin, Taken, Verdict};
+use crate::monitor::{Ban, Ending, Fault, Origin, Salt, Scope, Taken, Verdict};
 use crate::numbering::{Id, Numbering};
+use crate::request::Target;
 use crate::tables::{ApiId, Rules, SiteId, StateId, members};
 use arrayvec::ArrayVec;
 
@@ -58,6 +62,12 @@ pub struct Arrival<'a> {
     /// What the request is under each of this workload's names, and last what its caller asked for, if that is another.
     pub apis: ArrayVec<ApiId, { MAX_KNOWN_SERVICES + 1 }>,
     pub bodies: &'a mut Vec<Body>,
+    /// The variables that the bodies of policies with values start with.
+    pub scopes: &'a mut Vec<(usize, Scope)>,
+    /// The set of policies whose runs start here with a value that a route has taken out of the path.
+    pub rewritten: u64,
+    /// The set of protections of the other APIs that it may be a call of.
+    in_doubt: u64,
     /// Its state has a policy that this module lacks.
     pub has_unknown_policy: bool,
     /// Sets of protections: those that a step vouches for, and those for which that cannot be told.
@@ -75,26 +85,34 @@ impl<'a> Arrival<'a> {
     pub fn new(
         rules: &Rules,
         services: &Services,
-        request: &Request,
+        (request, target): (&Request, Target),
         state: Option<&RequestState>,
-        room: &'a mut Vec<Body>,
+        random: &mut Random,
+        (bodies, scopes): (&'a mut Vec<Body>, &'a mut Vec<(usize, Scope)>),
     ) -> Self {
-        room.clear();
+        bodies.clear();
+        scopes.clear();
         let mut arrival = Self {
             apis: ArrayVec::new(),
-            bodies: room,
+            bodies,
+            scopes,
+            rewritten: 0,
+            in_doubt: 0,
             has_unknown_policy: false,
             vouched: 0,
             doubtful: 0,
             carried: 0,
         };
-        arrival.apis.extend(services.classify(rules, [request.authority, request.method, request.path]));
+        arrival.apis.extend(services.classify(rules, request.authority, target));
+        let candidates = if extras::are_used() { services.doubtful(rules, target) } else { ArrayVec::new() };
+        let live = Live { rules, target, api: arrival.api(), candidates: &candidates };
+        arrival.in_doubt = live.doubts().fold(0, |set, api| set | bit(rules.protection(api)));
         match state.map(|state| (state, state.route())) {
-            Some((state, Some(route))) => arrival.continue_steps(rules, services, state, route, request),
+            Some((state, Some(route))) => arrival.continue_steps(services, (state, route), (request, live), random),
             Some((state, None)) => arrival.continue_bodies(rules, state),
             None => {}
         }
-        arrival.start_runs(rules, request);
+        arrival.start_runs((request, live), random);
         arrival
     }
 
@@ -105,7 +123,7 @@ impl<'a> Arrival<'a> {
 
     /// The verdict of each protection that covers the request.
     pub fn protections(&self, rules: &Rules) -> impl Iterator<Item = (usize, Verdict)> + use<> {
-        let covering = self.apis.iter().fold(0, |set, &api| set | bit(rules.protection(api)));
+        let covering = self.apis.iter().fold(self.in_doubt, |set, &api| set | bit(rules.protection(api)));
         let [vouched, doubtful] = [self.vouched, self.doubtful];
         members(covering).map(move |subject| match [vouched, doubtful].map(|set| set >> subject & 1) {
             [1, _] => (subject, Verdict::Accepted),
@@ -116,20 +134,21 @@ impl<'a> Arrival<'a> {
 
     /// A step that names an API also vouches for the same requests under the workload's other names.
     fn vouch_for(&mut self, rules: &Rules, named: ApiId) {
-        let shape = |id| rules.api(id).filter(|api| api.protection.is_some()).map(|api| (api.method, api.path));
+        let shape = |id| {
+            rules.api(id).filter(|api| api.protection.is_some()).map(|api| (api.methods, api.path, api.conditions))
+        };
         let twins = self.apis.iter().filter(|&&api| shape(api) == shape(named));
         self.vouched |= twins.fold(0, |set, &api| set | bit(rules.protection(api)));
     }
 
     fn continue_steps(
         &mut self,
-        rules: &Rules,
         services: &Services,
-        state: &RequestState,
-        route: Route,
-        request: &Request,
+        (state, route): (&RequestState, Route),
+        (request, live): (&Request, Live),
+        random: &mut Random,
     ) {
-        let own = self.apis.clone();
+        let (rules, own) = (live.rules, self.apis.clone());
         let is_routed_here = services.has_route(route.route_key);
         let asked = services.apis(rules).find(|(_, api)| api.key == route.asked).map(|(id, _)| id);
         let asked = asked.or_else(|| rules.alphabet().find(|&id| is_routed_here && rules.key(id) == route.asked));
@@ -155,8 +174,8 @@ impl<'a> Arrival<'a> {
             let names = |api| step.named && policy.takes_alike(origin, taken, api) == Some(true);
             own.iter().filter(|&&api| names(api)).for_each(|&api| self.vouch_for(rules, api));
 
-            let mut bans = own.iter().filter(|&&api| !rules.is_ignored(api));
-            let ban = bans.find_map(|&api| policy.ban(origin, (!step.ignored).then_some(taken), api));
+            let mut bans = own.iter().copied().chain(live.doubts()).filter(|&api| !rules.is_ignored(api));
+            let ban = bans.find_map(|api| policy.ban(origin, (!step.ignored).then_some(taken), api));
             let is_misdirected = step.named && !is_routed_here && !services.apis(rules).any(|(api, _)| names(api));
             let settled = match ban {
                 Some(Ban::Forbidden(fault)) => Some(Settled::Forbidden(fault)),
@@ -170,6 +189,9 @@ impl<'a> Arrival<'a> {
             let strict = step.strict && (!step.optional || matches!(ban, Some(Ban::Forbidden(_))));
             self.carried |= u64::from(!step.ignored && !is_misdirected) << index;
             let in_preflight = step.in_preflight && request.is_preflight;
+            if policy.has_values() && settled.is_none() {
+                self.add_scope(index, state.scope(step.fingerprint).unwrap_or_else(|| Scope::new(random.salt())));
+            }
             self.add(Body {
                 policy: index as u8,
                 role: Role::Callee(step.fingerprint),
@@ -221,25 +243,36 @@ impl<'a> Arrival<'a> {
         }
     }
 
-    fn start_runs(&mut self, rules: &Rules, request: &Request) {
-        for api in self.apis.clone() {
+    fn start_runs(&mut self, (request, live): (&Request, Live), random: &mut Random) {
+        let rules = live.rules;
+        for api in self.apis.clone().into_iter().chain(live.doubts()) {
             for index in members(rules.root_of(api) & !self.carried) {
-                let (entry, site, settled) = match policy(rules, index).start_run(api) {
-                    Some(Ok(watch)) => (watch.entry, watch.ticket.site, None),
+                let policy = policy(rules, index);
+                let in_preflight = request.is_preflight && rules.api(api).is_some_and(|api| api.methods.is_empty());
+                let salt = if policy.has_values() { random.salt() } else { Salt::default() };
+                // Its doubts are other readings of what it is called first.
+                let (first, live) = (if self.apis.contains(&api) { api } else { live.api }, Live { api, ..live });
+                let (entry, site, settled) = match policy.start_run(first, &live, (salt, in_preflight)) {
+                    Some(Ok(watch)) => {
+                        if policy.has_values() {
+                            self.rewritten |= u64::from(watch.ticket.is_unsure) << index;
+                            self.add_scope(index, watch.scope.unwrap_or(Scope::new(salt)));
+                        }
+                        (watch.entry, watch.ticket.site, None)
+                    }
                     Some(Err(fault)) => (StateId::default(), SiteId::default(), Some(Settled::Failed(fault))),
                     None => continue,
                 };
                 self.carried |= 1 << index;
-                let in_preflight = request.is_preflight && rules.api(api).is_some_and(|api| api.method.is_none());
-                self.add(Body {
-                    policy: index as u8,
-                    role: Role::Root(site),
-                    in_preflight,
-                    strict: true,
-                    entry,
-                    settled,
-                });
+                let (policy, role) = (index as u8, Role::Root(site));
+                self.add(Body { policy, role, in_preflight, strict: true, entry, settled });
             }
+        }
+    }
+
+    fn add_scope(&mut self, policy: usize, scope: Scope) {
+        if self.scopes.len() < self.scopes.capacity() {
+            self.scopes.push((policy, scope));
         }
     }
 

@@ -20,6 +20,7 @@ pub enum Loss {
     AmbiguousRequestId,
     NoRoomForContext,
     NoDirection,
+    Rewritten,
 }
 
 /// What is counted for the filter as a whole.

@@ -1,7 +1,7 @@
 //! Which services this sidecar stands in front of.
 
 use crate::numbering::Fnv;
-use crate::request::ServiceName;
+use crate::request::{ServiceName, Target};
 use crate::tables::{Api, ApiId, Rules};
 use arrayvec::ArrayVec;
 
@@ -32,7 +32,7 @@ impl Workload {
         let parse = |name: &String| ServiceName::parse(name.as_bytes(), namespace.as_deref());
         let labels: Vec<_> = NAME_FIELDS.into_iter().filter_map(&node).collect();
         let names = if configured.is_empty() {
-            let known = labels.iter().find(|name| !rules.apis_of(&parse(name)).is_empty());
+            let known = labels.iter().find(|name| rules.services.contains_key(parse(name).name()));
             known.or(labels.first()).map(parse).into_iter().collect()
         } else {
             configured.iter().map(parse).collect()
@@ -91,15 +91,16 @@ impl Services {
         self.known.iter().flat_map(|service| rules.apis_at(service))
     }
 
+    /// The APIs of each of these names under which a request has doubts.
+    pub fn doubtful(&self, rules: &Rules, target: Target) -> ArrayVec<&'static [ApiId], MAX_KNOWN_SERVICES> {
+        self.known.iter().map(|service| rules.doubtful_among(service, target)).filter(|apis| !apis.is_empty()).collect()
+    }
+
     /// What a request is under each of these names, that of its `authority` first.
-    pub fn classify(
-        &self,
-        rules: &Rules,
-        [authority, method, path]: [&[u8]; 3],
-    ) -> impl Iterator<Item = ApiId> + use<> {
+    pub fn classify(&self, rules: &Rules, authority: &[u8], target: Target) -> impl Iterator<Item = ApiId> + use<> {
         let mut apis = ArrayVec::<ApiId, MAX_KNOWN_SERVICES>::new();
         for service in &self.known {
-            let api = rules.classify(service, method, path);
+            let api = rules.classify(service, target);
             let is_addressed = self.known.len() > 1 && ServiceName::parse(authority, None).name() == service.name();
             if api != ApiId::UNNAMED && !apis.contains(&api) {
                 apis.try_insert(if is_addressed { 0 } else { apis.len() }, api).ok();

@@ -13,6 +13,7 @@ pub mod findings;
 pub mod handle;
 pub mod identity;
 pub mod outlook;
+mod particulars;
 pub mod receive;
 pub mod room;
 pub mod send;

@@ -7,7 +7,7 @@ use super::slots::Slots;
 use super::state::{ALL_OTHERS, ResponseState, SoFar, Told};
 use super::{Objection, Sidecar, policy};
 use crate::filter::host::SharedData;
-use crate::monitor::{Ending, Fault, Frame};
+use crate::monitor::{Ending, Fault, Frame, Ledger};
 use crate::outcome::Answer;
 use crate::tables::Policy;
 use core::convert::Infallible;
@@ -67,7 +67,8 @@ pub fn receive(
             let Some(branch) = branches.iter().find(|branch| usize::from(branch.policy) == watched.policy) else {
                 continue;
             };
-            let fault = step(policy(sidecar.rules, watched.policy), &mut watched.frame, branch, returned);
+            let ledger = record.ledgers.of(sidecar.rules, watched.policy);
+            let fault = step(policy(sidecar.rules, watched.policy), (&mut watched.frame, ledger), branch, returned);
             if let Some(fault) = fault.filter(|_| branch.strict) {
                 faults.push((watched.policy, fault));
             }
@@ -87,6 +88,8 @@ pub fn receive(
             }
             Some(Told::Ended(_) | Told::Forbidden(_) | Told::Streaming(SoFar::Failed(_))) => {}
             Some(Told::Unknown) => report.loss(policy, Loss::UnknownPolicy, call),
+            // A client of a quorum gives up what it no longer needs.
+            _ if end == End::GivenUp && branch.watch.is_some_and(|(_, ticket)| ticket.first.is_some()) => {}
             _ if end == End::GivenUp => report.loss(policy, Loss::NoAnswer, call),
             _ => report.loss(policy, Loss::NoState, call),
         }
@@ -95,7 +98,12 @@ pub fn receive(
 }
 
 /// The result is a fault found here.
-fn step(policy: &Policy, frame: &mut Frame, branch: &Branch, returned: &Returned) -> Option<Fault> {
+fn step(
+    policy: &Policy,
+    (frame, ledger): (&mut Frame, Option<&mut Ledger>),
+    branch: &Branch,
+    returned: &Returned,
+) -> Option<Fault> {
     if let Some(Told::Forbidden(kind)) = branch.told {
         frame.fail(kind);
         return None;
@@ -108,5 +116,5 @@ fn step(policy: &Policy, frame: &mut Frame, branch: &Branch, returned: &Returned
         Some(Told::Unknown | Told::Streaming(SoFar::Matches)) => Ending::Unconfirmed,
         _ => policy.untold_ending(entry, ticket.site, returned.answer),
     };
-    frame.returned(policy, (entry, ticket), ending, returned.answer)
+    frame.returned(policy, (entry, ticket), ending, returned.answer, ledger)
 }

@@ -5,7 +5,7 @@ use super::answer::End;
 use super::arrival::{BODIES_PER_POLICY, Body};
 use super::send::{Branch, Finding};
 use super::state::MAX_TEXT_BYTES;
-use crate::monitor::Fault;
+use crate::monitor::{Fault, Scope};
 use crate::tables::Rules;
 
 /// A pass empties a list before it uses it, and gives its result back as a slice: nothing is left here for another.
@@ -15,6 +15,7 @@ pub struct Room {
     pub(super) ends: Vec<End>,
     pub(super) faults: Vec<(usize, Fault)>,
     pub bodies: Vec<Body>,
+    pub scopes: Vec<(usize, Scope)>,
     pub state: Vec<u8>,
 }
 
@@ -27,6 +28,7 @@ impl Room {
             ends: Vec::with_capacity(BODIES_PER_POLICY * policies),
             faults: Vec::with_capacity(policies),
             bodies: Vec::with_capacity(BODIES_PER_POLICY * policies),
+            scopes: Vec::with_capacity(BODIES_PER_POLICY * policies),
             state: Vec::with_capacity(MAX_TEXT_BYTES),
         }
     }

@@ -10,12 +10,14 @@ use super::state::{self, CallId, Entry, RequestWriter, Route, Told};
 use super::wait::{Patience, Wait};
 use super::{Objection, Sidecar, name_key, policy, policy_by_name};
 use crate::filter::host::SharedData;
-use crate::monitor::{Ban, Fault, Kind, Origin, Step, Taken, Ticket, Verdict, Watch};
+use crate::monitor::{Ban, Fault, Kind, Ledger, Origin, Scope, Step, Taken, Ticket, Verdict, Watch};
 use crate::numbering::{Id, Numbering};
-use crate::tables::{BlockId, Rules, StateId, key_bits, members};
+use crate::request::Target;
+use crate::tables::{ApiId, BlockId, Rules, StateId, key_bits, members};
 
 pub struct Outgoing<'a> {
     pub callee: Callee,
+    pub target: Target<'a>,
     pub caller: Caller,
     pub call: Call<'a>,
     pub now: u64,
@@ -82,7 +84,7 @@ pub fn send<'a>(
     let (rules, callee) = (sidecar.rules, outgoing.callee);
     let (mut sent, mut other_versions, mut parent) = (Sent::default(), 0, None);
     match outgoing.caller {
-        _ if rules.is_ignored(callee.asked) => {}
+        _ if callee.is_ignored(rules, outgoing.target) => {}
         Caller::One(handle) => {
             match slots.pool.update(store, handle, |record| step(rules, record, outgoing, &mut room.findings)) {
                 Ok(result) => (other_versions, parent) = (result?, Some(handle)),
@@ -116,7 +118,16 @@ pub fn send<'a>(
     room.branches.clear();
     state.push(Entry::Route(Route { asked: rules.key(callee.asked), route_key: callee.route_key }));
     for (finding, branch) in branches {
-        entries(rules, finding, callee).into_iter().flatten().for_each(|entry| state.push(entry));
+        let [step, body] = entries(rules, finding, callee);
+        step.into_iter().for_each(|entry| state.push(entry));
+        let policy = policy(rules, finding.policy);
+        if let (Step::Watch(Watch { scope: Some(scope), .. }), Some(key)) = (&finding.step, sidecar.keys.first())
+            && policy.has_values()
+            && scope.variables != Scope::default().variables
+        {
+            state.push_scope(key, policy.fingerprint, scope);
+        }
+        body.into_iter().for_each(|entry| state.push(entry));
         room.branches.push(branch);
     }
     sent.branches = &room.branches;
@@ -136,7 +147,8 @@ fn step(rules: &Rules, record: &mut Record, outgoing: &Outgoing, findings: &mut 
     let (mut overlapping, mut calls_out) = (0, 0);
     for watched in &mut record.frames {
         let out = watched.frame.calls_out();
-        let mut step = step_frame(rules, watched, record.head.is_at_work(), outgoing);
+        let ledger = record.ledgers.of(rules, watched.policy);
+        let mut step = step_frame(rules, (watched, ledger), record.head.is_at_work(), outgoing);
         match (step, outgoing.patience.overlapped(record.given_up, watched.policy)) {
             (Step::Fault(Fault { kind: Kind::Overlap, .. }), _) => {
                 (overlapping, calls_out) = (overlapping | 1 << watched.policy, calls_out.max(out));
@@ -155,16 +167,23 @@ fn step(rules: &Rules, record: &mut Record, outgoing: &Outgoing, findings: &mut 
     Ok(record.miss_foreign(rules))
 }
 
-fn step_frame(rules: &Rules, watched: &mut Watched, is_at_work: bool, outgoing: &Outgoing) -> Step {
+fn step_frame(
+    rules: &Rules,
+    (watched, ledger): (&mut Watched, Option<&mut Ledger>),
+    is_at_work: bool,
+    outgoing: &Outgoing,
+) -> Step {
     let (policy, frame, callee) = (policy(rules, watched.policy), &mut watched.frame, outgoing.callee);
-    let api = callee.step_of(rules, watched.policy);
+    let particulars = callee.particulars(rules, outgoing.target, callee.step_of(rules, watched.policy));
+    // A doubt is all that there is to see of a call that may be an ignored one.
+    let api = particulars.readings().find(|&api| !rules.is_ignored(api)).unwrap_or(particulars.api);
     if !is_at_work {
-        return frame.late_call(policy, api);
+        return frame.late_call(policy, api, &particulars, ledger);
     }
     if !outgoing.has_room {
         frame.lose_place();
     }
-    let step = frame.call(policy, api);
+    let step = frame.call(policy, api, &particulars, ledger);
     // The callee checks this too, but an external one cannot.
     let ban = match (step, frame.block()) {
         _ if callee.routed == api || rules.api(callee.routed).is_none_or(|api| api.ignored) => None,
@@ -214,8 +233,12 @@ fn without_record(
         (Miss::Foreign, _) => (Loss::OtherVersion, Objection::Inconclusive),
         (Miss::Gone { .. }, None) => (Loss::StaleHandle, Objection::Inconclusive),
         (Miss::Gone { unsure_until }, Some(origin)) => {
-            let is_guarded = |api| origin.guarded & key_bits(rules.key(api)) == key_bits(rules.key(api));
-            if unsure_until < outgoing.now && !is_guarded(callee.asked) && !is_guarded(callee.routed) {
+            let is_guarded = |api: ApiId| {
+                let is_straggler =
+                    crate::extras::are_used() && super::policy(rules, policy).first_with(u32::MAX, api).is_some();
+                origin.guarded & key_bits(rules.key(api)) == key_bits(rules.key(api)) && !is_straggler
+            };
+            if unsure_until < outgoing.now && !callee.readings(rules, outgoing.target).any(is_guarded) {
                 return false;
             }
             // A client can lose a record, by hanging up and then filling the pool.
@@ -256,9 +279,9 @@ fn objects(sidecar: &Sidecar, stepped: &Stepped, outgoing: &Outgoing, report: &m
 #[cold]
 fn guard_external(sidecar: &Sidecar, stepped: &Stepped, outgoing: &Outgoing, report: &mut impl Report) -> bool {
     let (rules, callee) = (sidecar.rules, outgoing.callee);
-    let [asked, routed] = [callee.asked, callee.routed].map(|api| rules.protection(api));
+    let subjects = callee.readings(rules, outgoing.target).filter_map(|api| rules.protection(api));
     let mut refused = false;
-    for subject in asked.into_iter().chain(routed.filter(|_| routed != asked)) {
+    for subject in members(subjects.fold(0, |set, subject| set | 1 << subject)) {
         let vouches = |finding: &Finding| {
             matches!(finding.step, Step::Watch(watch) if watch.vouches)
                 && rules.protection(callee.step_of(rules, finding.policy)) == Some(subject)

@@ -7,8 +7,8 @@
 //! since is in entries of that sort, so sidecars of both releases understand each other.
 
 use super::base64;
-use crate::bytes::Reader;
-use crate::monitor::{Ending, Kind};
+use crate::bytes::{Fixed, Reader};
+use crate::monitor::{Ending, Kind, MAX_SCOPE_BYTES, Salt, Scope};
 use crate::tables::{ApiId, MAX_POLICIES, StateId};
 use core::hash::Hasher;
 use sha2::{Digest, Sha256};
@@ -17,9 +17,11 @@ use subtle::ConstantTimeEq;
 
 const VERSION: u8 = 1;
 const TAG_BYTES: usize = 16;
-pub const MAX_TEXT_BYTES: usize = (20 + 21 * MAX_POLICIES + TAG_BYTES).div_ceil(3) * 4;
+pub const MAX_TEXT_BYTES: usize = (20 + (21 + 7 * SCOPE_ENTRIES) * MAX_POLICIES + TAG_BYTES).div_ceil(3) * 4;
+const SCOPE_ENTRIES: usize = MAX_SCOPE_BYTES.div_ceil(6);
 const REQUEST: u8 = b'>';
 const RESPONSE: u8 = b'<';
+const PAD: u8 = b'^';
 
 /// Random, and new for each call.
 pub type CallId = [u8; 6];
@@ -45,6 +47,14 @@ impl Key {
         mac.finish128().as_bytes()
     }
 
+    /// Hides a salt, or shows it again. Whoever had it could try out guesses at the values that are hashed with it.
+    fn wrap(&self, (issued, call, fingerprint): (u32, CallId, u32), mut salt: Salt) -> Salt {
+        let mut context = Fixed::<14>::of(&call);
+        [issued, fingerprint].iter().for_each(|field| context.push(&field.to_le_bytes()));
+        salt.0.iter_mut().zip(self.tag(&[PAD], &context)).for_each(|(byte, pad)| *byte ^= pad);
+        salt
+    }
+
     /// Turns a payload into a header's value.
     fn seal<'a>(&self, context: &[u8], payload: &'a mut Vec<u8>) -> &'a [u8] {
         let tag = self.tag(context, payload);
@@ -56,11 +66,11 @@ impl Key {
     }
 }
 
-/// The payload after its version, if one of the keys sealed it.
-fn open<'a>(keys: &[Key], context: &[u8], text: &[u8], buffer: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+/// The key that has sealed a text, and the payload after its version.
+fn open<'k, 'a>(keys: &'k [Key], context: &[u8], text: &[u8], buffer: &'a mut Vec<u8>) -> Option<(&'k Key, &'a [u8])> {
     buffer.resize(text.len().min(MAX_TEXT_BYTES), 0);
     let (payload, tag) = base64::decode(text, buffer)?.split_last_chunk::<TAG_BYTES>()?;
-    payload.strip_prefix(&[VERSION]).filter(|_| keys.iter().any(|key| key.tag(context, payload).ct_eq(tag).into()))
+    keys.iter().find(|key| key.tag(context, payload).ct_eq(tag).into()).zip(payload.strip_prefix(&[VERSION]))
 }
 
 /// A body that starts at the callee, in the ids of one build of the crate.
@@ -114,6 +124,8 @@ pub enum Entry {
 const BODY: u8 = 0;
 const ROUTE: u8 = 0x10;
 const STEP: u8 = 0x20;
+/// Six bytes of the scope of the step before it.
+const SCOPE: u8 = 0x30;
 
 fn flags(bits: &[bool]) -> u8 {
     bits.iter().rev().fold(0, |flags, &bit| flags << 1 | u8::from(bit))
@@ -127,10 +139,11 @@ pub struct RequestState<'a> {
     pub api: ApiId,
     pub call: CallId,
     entries: &'a [u8],
+    key: &'a Key,
 }
 
 /// A request's state as it is being written.
-pub struct RequestWriter<'a>(&'a mut Vec<u8>);
+pub struct RequestWriter<'a>(&'a mut Vec<u8>, u32, CallId);
 
 impl<'a> RequestWriter<'a> {
     pub fn new(issued: u32, api: ApiId, call: CallId, room: &'a mut Vec<u8>) -> Self {
@@ -138,7 +151,7 @@ impl<'a> RequestWriter<'a> {
         [&[VERSION][..], &issued.to_le_bytes(), &api.0.to_le_bytes(), &call]
             .iter()
             .for_each(|field| room.extend_from_slice(field));
-        Self(room)
+        Self(room, issued, call)
     }
 
     pub fn push(&mut self, entry: Entry) {
@@ -154,6 +167,16 @@ impl<'a> RequestWriter<'a> {
                 let bits = [step.in_block, step.strict, step.optional, step.named, step.ignored, step.by_route];
                 write(u32::from(step.site) << 16 | u32::from(step.origin), step.name_key, flags(&bits) << 2);
             }
+        }
+    }
+
+    /// It belongs right after the step with this fingerprint. `key` is the one that will seal the state.
+    pub fn push_scope(&mut self, key: &Key, fingerprint: u32, scope: &Scope) {
+        let mut bytes = Fixed::<MAX_SCOPE_BYTES>::default();
+        Scope { salt: key.wrap((self.1, self.2, fingerprint), scope.salt), ..*scope }
+            .encode(&mut |part| bytes.push(part));
+        for part in bytes.chunks(6) {
+            self.0.extend(part.iter().copied().chain([0; 6]).take(6).chain([SCOPE]));
         }
     }
 
@@ -201,14 +224,30 @@ impl<'a> RequestState<'a> {
         })
     }
 
+    /// The variables that come with a policy's step.
+    pub fn scope(&self, fingerprint: u32) -> Option<Scope> {
+        let mut entries = self.entries.as_chunks::<7>().0.iter();
+        // The second half of a step may look like any entry.
+        while let Some([a, b, c, d, .., flags]) = entries.next() {
+            if flags & 0xf0 == STEP && entries.next().is_some() && [*a, *b, *c, *d] == fingerprint.to_le_bytes() {
+                break;
+            }
+        }
+        let mut bytes = Fixed::<MAX_SCOPE_BYTES>::default();
+        entries.take_while(|[.., flags]| *flags == SCOPE).for_each(|[part @ .., _]| bytes.push(part));
+        let scope = Scope::decode(&mut Reader(&bytes))?;
+        Some(Scope { salt: self.key.wrap((self.issued, self.call, fingerprint), scope.salt), ..scope })
+    }
+
     /// `None` if the first release has sent it.
     pub fn route(&self) -> Option<Route> {
         self.entries().find_map(|entry| if let Entry::Route(route) = entry { Some(route) } else { None })
     }
 
-    pub fn open(keys: &[Key], text: &[u8], room: &'a mut Vec<u8>) -> Option<Self> {
-        let mut bytes = Reader(open(keys, &[REQUEST], text, room)?);
-        Some(Self { issued: bytes.u32()?, api: ApiId(bytes.u16()?), call: bytes.array()?, entries: bytes.0 })
+    pub fn open(keys: &'a [Key], text: &[u8], room: &'a mut Vec<u8>) -> Option<Self> {
+        let (key, payload) = open(keys, &[REQUEST], text, room)?;
+        let mut bytes = Reader(payload);
+        Some(Self { issued: bytes.u32()?, api: ApiId(bytes.u16()?), call: bytes.array()?, entries: bytes.0, key })
     }
 }
 
@@ -288,7 +327,7 @@ pub struct ResponseState<'a>(&'a [u8]);
 
 impl<'a> ResponseState<'a> {
     pub fn open(keys: &[Key], call: CallId, text: &[u8], room: &'a mut Vec<u8>) -> Option<Self> {
-        open(keys, &response_context(call), text, room).map(Self)
+        open(keys, &response_context(call), text, room).map(|(_, payload)| Self(payload))
     }
 
     pub fn told(&self, fingerprint: u32) -> Option<Told> {
@@ -301,6 +340,7 @@ impl<'a> ResponseState<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::monitor::Digest;
 
     const CALL: CallId = *b"abcdef";
     const FINGERPRINT: u32 = 0x0403_0201;
@@ -320,7 +360,8 @@ mod tests {
         let mut request = RequestWriter::new(1000, ApiId(2), CALL, room);
         request.push(ENTRY);
         assert_eq!(request.seal(&keys("key")[0]), REQUEST_V1);
-        let opened = RequestState::open(&keys("key"), REQUEST_V1, room).unwrap();
+        let key = keys("key");
+        let opened = RequestState::open(&key, REQUEST_V1, room).unwrap();
         assert_eq!((opened.issued, opened.api, opened.call), (1000, ApiId(2), CALL));
         assert_eq!(opened.entries().collect::<Vec<_>>(), [ENTRY]);
 
@@ -357,14 +398,23 @@ mod tests {
     }
 
     #[test]
-    fn every_policy_fits_in_one_header() {
-        let (written, read) = (&mut Vec::new(), &mut Vec::new());
+    fn every_policy_fits_in_one_header_with_all_its_variables() {
+        let (written, read, [new], [old]) = (&mut Vec::new(), &mut Vec::new(), keys("new"), keys("old"));
         let mut request = RequestWriter::new(0, ApiId(0), CALL, written);
-        let step = Entry::Step(Step { site: 1, origin: 2, entry: 3, named: true, by_route: true, ..Step::default() });
-        let entries =
-            [vec![Entry::Route(Route { asked: 4, route_key: 5 })], [ENTRY, step].repeat(MAX_POLICIES)].concat();
-        entries.iter().for_each(|&entry| request.push(entry));
-        let opened = RequestState::open(&keys("key"), request.seal(&keys("key")[0]), read).unwrap();
+        // The flags of its second half are those of a scope's entry.
+        let step = Step { site: 1, origin: 2, entry: 3, named: true, optional: true, ..Step::default() };
+        let scope = |number: u32| Scope { salt: Salt([0xab; 16]), variables: [Digest(u64::from(number) + 9); 8] };
+        let mut entries = vec![Entry::Route(Route { asked: 4, route_key: 5 })];
+        request.push(entries[0]);
+        for fingerprint in 0..MAX_POLICIES as u32 {
+            entries.extend([ENTRY, Entry::Step(Step { fingerprint, ..step })]);
+            entries[entries.len() - 2..].iter().for_each(|&entry| request.push(entry));
+            request.push_scope(&old, fingerprint, &scope(fingerprint));
+        }
+        let rotated = [new, old.clone()];
+        let opened = RequestState::open(&rotated, request.seal(&old), read).unwrap();
         assert_eq!(opened.entries().collect::<Vec<_>>(), entries);
+        assert_eq!([0, 63, 64].map(|fingerprint| opened.scope(fingerprint)), [Some(scope(0)), Some(scope(63)), None]);
+        assert!(!opened.entries.windows(4).any(|bytes| bytes == [0xab; 4]), "the salt shows");
     }
 }

@@ -49,7 +49,14 @@ pub fn on_request(
         state = open_state(sidecar, request, *now.insert(host.now_millis()), &mut room.state, &mut reporter.to(host));
         host.remove_header(HeaderMap::Request, &sidecar.state_header);
     }
-    let arrival = Arrival::new(rules, services, request, state.as_ref(), &mut room.bodies);
+    let arrival = Arrival::new(
+        rules,
+        services,
+        (request, request.target(headers)),
+        state.as_ref(),
+        &mut slots.random,
+        (&mut room.bodies, &mut room.scopes),
+    );
     let is_concerned = !arrival.bodies.is_empty() || arrival.has_unknown_policy;
     if !is_concerned && !sidecar.config.by_request_id && arrival.protections(rules).next().is_none() {
         context::rewrite_carriers(host, sidecar, (headers, request), None, buffer);

@@ -48,6 +48,7 @@ struct Worker {
 }
 
 impl Filter {
+    #[cold]
     pub fn new(host: &impl Host, name: &str, rules: &'static Rules, json: &[u8]) -> Result<Self, String> {
         let config = Config::parse(json, rules)?;
         let workload = Workload::new(rules, &config.services, |field| {

@@ -40,13 +40,14 @@ pub fn on_request(
         }
         None => Caller::Unwatched,
     };
-    let rules = sidecar.rules;
-    let by_name = matches!(caller, Caller::Unwatched).then(|| Callee::new(sidecar, request, &[], || false));
+    let (rules, target) = (sidecar.rules, request.target(headers));
+    let by_name =
+        matches!(caller, Caller::Unwatched).then(|| Callee::new(sidecar, (request.authority, target), &[], || false));
     let unconcerned = by_name.filter(|callee| !callee.is_announced(rules) && !rules.protects_external);
     // The cluster is asked for before any header changes, since a change clears Envoy's cached route.
     let callee = unconcerned.unwrap_or_else(|| {
         host.property(Property::Cluster, buffer);
-        Callee::new(sidecar, request, buffer, || {
+        Callee::new(sidecar, (request.authority, target), buffer, || {
             host.property(Property::External, &mut room.state);
             room.state.first() == Some(&1)
         })
@@ -59,7 +60,7 @@ pub fn on_request(
         sidecar,
         (slots, room),
         host,
-        &Outgoing { callee, caller, call, now, has_room: calls.has_room(), patience },
+        &Outgoing { callee, target, caller, call, now, has_room: calls.has_room(), patience },
         report,
     )?;
 

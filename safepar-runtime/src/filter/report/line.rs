@@ -22,6 +22,7 @@ pub fn reason(loss: Loss) -> &'static str {
         Loss::AmbiguousRequestId => "ambiguous_request_id",
         Loss::NoRoomForContext => "no_room_for_context",
         Loss::NoDirection => "no_direction",
+        Loss::Rewritten => "rewritten",
     }
 }
 

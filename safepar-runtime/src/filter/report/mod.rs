@@ -28,7 +28,7 @@ struct Budget {
 struct Subject {
     name: &'static str,
     verdicts: [u32; 4],
-    kinds: [u32; 6],
+    kinds: [u32; Kind::ALL.len()],
     refused: u32,
     would_refuse: u32,
     lost: u32,

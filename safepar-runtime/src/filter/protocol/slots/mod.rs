@@ -11,6 +11,7 @@ pub use visits::{Caller, Visit, Visits};
 use super::Sidecar;
 use super::state::CallId;
 use crate::filter::host::{SharedData, Table};
+use crate::monitor::Salt;
 use core::hash::Hasher;
 
 /// One worker's way to the shared data, and its source of secrets.
@@ -85,6 +86,10 @@ impl Random {
     pub fn number(&mut self) -> u64 {
         self.0.write_u8(0);
         self.0.finish()
+    }
+
+    pub fn salt(&mut self) -> Salt {
+        Salt((u128::from(self.number()) << 64 | u128::from(self.number())).to_le_bytes())
     }
 
     pub fn call_id(&mut self) -> CallId {

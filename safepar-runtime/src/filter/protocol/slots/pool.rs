@@ -8,6 +8,7 @@ use super::record::{self, Head, MAX_RECORD_BYTES, Record, Watched};
 use crate::filter::host::{SharedData, Table};
 use crate::filter::protocol::handle::Handle;
 use crate::filter::protocol::state::CallId;
+use crate::monitor::Scope;
 use crate::tables::Rules;
 use core::ops::Range;
 
@@ -109,11 +110,11 @@ impl Pool {
     pub fn claim(
         &mut self,
         store: &impl SharedData,
-        (head, frames): (Head, impl Iterator<Item = Watched>),
+        (head, frames, scopes): (Head, impl Iterator<Item = Watched>, &[(usize, Scope)]),
         attempt: Attempt,
         now: u64,
     ) -> Claim {
-        self.record.start(head, frames);
+        self.record.start(head, frames, scopes);
         self.search(store, 0..self.slots, attempt, now)
     }
 
@@ -122,11 +123,11 @@ impl Pool {
     pub fn claim_in_reserve(
         &mut self,
         store: &impl SharedData,
-        (head, frames): (Head, impl Iterator<Item = Watched>),
+        (head, frames, scopes): (Head, impl Iterator<Item = Watched>, &[(usize, Scope)]),
         attempt: Attempt,
         now: u64,
     ) -> Claim {
-        self.record.start(head, frames);
+        self.record.start(head, frames, scopes);
         self.search(store, self.slots..self.slots + self.slots.max(MIN_RESERVE), attempt, now)
     }
 
@@ -144,7 +145,7 @@ impl Pool {
                 offer = match self.try_slot(store, note.slot, (attempt, now), Takes::Own) {
                     Offer::Taken if note.has_effects => Offer::Settled(Claim::Repeated),
                     Offer::Taken => {
-                        self.edit_notes(store, home, now, |notes| notes.remove(head.call));
+                        self.edit_notes(store, home, now, &|notes| notes.remove(head.call));
                         self.try_slot(store, slot, (attempt, now), Takes::Free)
                     }
                     offer => offer,
@@ -174,7 +175,7 @@ impl Pool {
             && slot != home
         {
             let note = Note { call: head.call, slot, has_effects: true, until: head.deadline };
-            self.edit_notes(store, home, now, |notes| notes.insert(note));
+            self.edit_notes(store, home, now, &|notes| notes.insert(note));
         }
         claim
     }
@@ -208,7 +209,7 @@ impl Pool {
     }
 
     #[cold]
-    fn edit_notes(&mut self, store: &impl SharedData, slot: u32, now: u64, edit: impl Fn(&mut Notes)) {
+    fn edit_notes(&mut self, store: &impl SharedData, slot: u32, now: u64, edit: &dyn Fn(&mut Notes)) {
         store.update(Table::Slots, slot, &mut self.bytes, |old, new| {
             let mut notes = Notes::decode(record::notes_of(old).unwrap_or_default(), now);
             edit(&mut notes);
@@ -221,7 +222,7 @@ impl Pool {
         let home = self.home(head.call);
         if head.is_call && slot != home && !head.abandoned && (head.succeeded || !head.called) {
             let note = Note { call: head.call, slot, has_effects: head.called, until: started + SUCCESS_MILLIS };
-            self.edit_notes(store, home, 0, |notes| notes.insert(note));
+            self.edit_notes(store, home, 0, &|notes| notes.insert(note));
         }
     }
 
@@ -255,7 +256,7 @@ mod tests {
 
     fn claim(pool: &mut Pool, store: &Store, call: u8, deadline: u64, now: u64) -> Claim {
         let head = Head { live: true, attempt: 1, nonce: call.into(), call: [call; 6], deadline, ..Head::default() };
-        pool.claim(store, (head, core::iter::empty()), Attempt { number: None, may_supersede: true }, now)
+        pool.claim(store, (head, core::iter::empty(), &[]), Attempt { number: None, may_supersede: true }, now)
     }
 
     #[test]

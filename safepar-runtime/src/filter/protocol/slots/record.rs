@@ -4,14 +4,14 @@ use super::notes::{MAX_NOTES_BYTES, Notes};
 use crate::bytes::Reader;
 use crate::filter::protocol::state::CallId;
 use crate::filter::protocol::{name_key, policy, policy_by_fingerprint, policy_by_name};
-use crate::monitor::{Frame, MAX_FRAME_BYTES};
+use crate::monitor::{Frame, Ledger, MAX_FRAME_BYTES, MAX_LEDGER_BYTES, Scope};
 use crate::numbering::Numbering;
 use crate::tables::{Block, MAX_POLICIES, Policy, Rules};
 
 const VERSION: u8 = 2;
 const HEAD_BYTES: usize = 25;
 const PART_HEAD_BYTES: usize = 9;
-const PARTS_BYTES: usize = MAX_POLICIES * (PART_HEAD_BYTES + MAX_FRAME_BYTES);
+const PARTS_BYTES: usize = MAX_POLICIES * (PART_HEAD_BYTES + MAX_FRAME_BYTES + MAX_LEDGER_BYTES);
 pub const MAX_RECORD_BYTES: usize = HEAD_BYTES + MAX_NOTES_BYTES + 1 + PARTS_BYTES;
 
 /// A part's flags. A filter that cannot read a frame says so there, when it sees a call of that request.
@@ -103,7 +103,9 @@ impl Head {
 /// The most that a record of this crate can take.
 pub fn most_bytes(rules: &Rules) -> usize {
     let counts = |block: &Block| 12 * block.arms.len() + 4 * block.points.len();
-    let part = |policy: &Policy| PART_HEAD_BYTES + 9 + policy.blocks.iter().map(counts).max().unwrap_or(0);
+    let ledger = |policy: &Policy| if policy.has_values() { MAX_LEDGER_BYTES } else { 0 };
+    let part =
+        |policy: &Policy| PART_HEAD_BYTES + 13 + policy.blocks.iter().map(counts).max().unwrap_or(0) + ledger(policy);
     HEAD_BYTES + MAX_NOTES_BYTES + 1 + rules.policies.iter().map(part).sum::<usize>()
 }
 
@@ -145,17 +147,35 @@ pub struct Record {
     /// Counts, modulo 256, the calls that were given up.
     pub given_up: u8,
     pub frames: Vec<Watched>,
+    pub ledgers: Ledgers,
     /// The parts of policies that this build does not have, as they were.
     foreign: Vec<u8>,
+}
+
+/// One for each policy, or none if the crate has no values. They are large, so they stay in place.
+pub struct Ledgers(Vec<Ledger>);
+
+impl Ledgers {
+    pub fn of(&mut self, rules: &Rules, index: usize) -> Option<&mut Ledger> {
+        self.0.get_mut(index).filter(|_| policy(rules, index).has_values())
+    }
 }
 
 impl Record {
     pub fn with_room_for(rules: &Rules) -> Self {
         let (frames, foreign) = (Vec::with_capacity(rules.policies.len()), Vec::with_capacity(PARTS_BYTES));
-        Self { numbering: Numbering::Stable, head: Head::default(), given_up: 0, frames, foreign }
+        let ledgers = match rules.policies.iter().any(Policy::has_values) {
+            true => Ledgers(rules.policies.iter().map(|_| Ledger::default()).collect()),
+            false => Ledgers(Vec::new()),
+        };
+        Self { numbering: Numbering::Stable, head: Head::default(), given_up: 0, frames, ledgers, foreign }
     }
 
-    pub fn start(&mut self, head: Head, frames: impl Iterator<Item = Watched>) {
+    /// `scopes` has one for each of the frames whose policy has values.
+    pub fn start(&mut self, head: Head, frames: impl Iterator<Item = Watched>, scopes: &[(usize, Scope)]) {
+        for &(policy, scope) in scopes {
+            self.ledgers.0.get_mut(policy).into_iter().for_each(|ledger| ledger.restart(scope));
+        }
         (self.numbering, self.head, self.given_up) = (Numbering::Stable, head, 0);
         self.foreign.clear();
         self.frames.clear();
@@ -169,7 +189,7 @@ impl Record {
 
     /// Fails if the layout is of a later version, or of version 1 and another build of the crate.
     pub fn decode(&mut self, rules: &Rules, record: &[u8]) -> Option<()> {
-        self.start(Head::decode(record)?, core::iter::empty());
+        self.start(Head::decode(record)?, core::iter::empty(), &[]);
         let mut bytes = Reader(record.get(HEAD_BYTES..)?);
         match *record.first()? {
             1 => self.numbering = Numbering::Own,
@@ -188,7 +208,7 @@ impl Record {
                 self.foreign.extend_from_slice(start.get(..start.len() - bytes.0.len())?);
                 continue;
             };
-            let mut frame = Frame::decode(policy(rules, index), self.numbering, frame)?;
+            let mut frame = Frame::decode(policy(rules, index), self.numbering, frame, self.ledgers.of(rules, index))?;
             let missed = if self.head.spoilt || flags & MISSED_BY_OTHER_VERSION != 0 {
                 frame.lose_place();
                 Some(Missed::OtherVersion)
@@ -229,7 +249,9 @@ impl Record {
                 into.extend_from_slice(&[a, b, c, d, watched.strict.into(), 0, 0]);
             }
             let start = into.len();
-            watched.frame.encode(policy, self.numbering, |bytes| into.extend_from_slice(bytes));
+            watched.frame.encode(policy, self.numbering, self.ledgers.0.get(watched.policy), |bytes| {
+                into.extend_from_slice(bytes)
+            });
             let length = (into.len() - start) as u16;
             if let Some(place) = into.get_mut(start - 2..start) {
                 place.copy_from_slice(&length.to_le_bytes());
@@ -270,8 +292,9 @@ mod tests {
         join: StateId(0),
         open: true,
         live: true,
-        arms: &[Arm { text: "a", min: 2, max: None }],
+        arms: &[Arm { text: "a", min: 2, max: None, by: None }],
         points: &[StateId(0)],
+        keyed: 0,
     };
     static RULES: Rules = Rules {
         policies: &[Policy { name: "p", crate_fingerprint: 0x0403_0201, blocks: &[BLOCK], ..Policy::EMPTY }],

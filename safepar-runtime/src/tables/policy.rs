@@ -1,93 +1,19 @@
-//! The static tables that `safepar!` emits, and the four transition functions of the SP-VPA over them.
+//! One policy's tables, and the four transition functions of the SP-VPA over them.
 //!
 //! The automaton is that of "SafePar: Monitoring Asynchrony in Microservices" by Grewal, Godfrey, Hsu and Mathur.
-//! A missing transition stands for its sink. Ids also arrive in headers and records, so an id that is out of range
-//! reads as a dead entry.
+//! A missing transition stands for its sink.
 
-use crate::numbering::StableIds;
-use crate::outcome::{Answer, Outcome};
-use crate::request::PathPattern;
+use super::ties::Ties;
+use crate::extras;
+use crate::ids::{ApiId, BlockId, OutcomeId, SiteId, StateId, TiesId};
+use crate::outcome::Answer;
 
-/// Policies and protected APIs in one crate: a set of them is a `u64`.
-pub const MAX_POLICIES: usize = 64;
 /// Arms in one block.
 pub const MAX_ARMS: usize = 32;
 /// Points in one block at which a branch of several calls can wait for its next call.
 pub const MAX_POINTS: usize = 32;
-/// Outcomes, `ok` and `err` included: a set of them is a `u32`.
-pub const MAX_OUTCOMES: usize = 32;
-
-macro_rules! ids {
-    ($($(#[$doc:meta])* $name:ident($repr:ty);)*) => {$(
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        pub struct $name(pub $repr);
-
-        impl $name {
-            pub const fn index(self) -> usize {
-                self.0 as usize
-            }
-        }
-    )*};
-}
-
-ids! {
-    ApiId(u16);
-    OutcomeId(u8);
-    StateId(u16);
-    /// A stack symbol: the place in a body that a call returns to.
-    SiteId(u16);
-    BlockId(u16);
-}
-
-impl ApiId {
-    /// A call that matches no `api`.
-    pub const UNNAMED: Self = Self(u16::MAX);
-
-    /// This API's bit in [`State::named`].
-    pub const fn bit(self) -> u64 {
-        1 << (self.0 % 64)
-    }
-}
-
-/// Everything that one `safepar!` declares.
-#[derive(Debug)]
-pub struct Rules {
-    pub apis: &'static [Api],
-    /// The APIs of each service, the more specific first.
-    pub services: phf::Map<&'static str, &'static [ApiId]>,
-    pub outcomes: &'static [Outcome],
-    pub policies: &'static [Policy],
-    /// The name that each `protect` is reported under.
-    pub protections: &'static [&'static str],
-    pub ignore_unnamed: bool,
-    /// Some protected API has no sidecar, so every call must be looked at by its caller's.
-    pub protects_external: bool,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Api {
-    pub name: &'static str,
-    /// A hash of the requests that it matches, by which two builds of a crate know it for the same API. Never 0.
-    pub key: u32,
-    pub service: &'static str,
-    pub namespace: Option<&'static str>,
-    pub method: Option<&'static str>,
-    pub path: Option<PathPattern>,
-    pub span: Option<&'static str>,
-    pub external: bool,
-    /// Its body goes on until its response ends.
-    pub streams: bool,
-    pub ignored: bool,
-    /// Only its span name tells it from another API, so no sidecar can recognise it.
-    pub traces_only: bool,
-    /// An index into [`Rules::protections`].
-    pub protection: Option<u8>,
-    /// The set of policies whose runs start here.
-    pub root_of: u64,
-    /// The set of policies that tell it from an unnamed call.
-    pub known_to: u64,
-}
+/// `par first` blocks in one policy: a set of them is a `u32`.
+pub const MAX_FIRSTS: usize = 32;
 
 #[derive(Debug)]
 pub struct Policy {
@@ -108,6 +34,9 @@ pub struct Policy {
     /// Return transitions: for each site its cases, the more specific first.
     pub sites: &'static [&'static [Case]],
     pub blocks: &'static [Block],
+    /// Its `par first` blocks, in their stable order.
+    pub firsts: &'static [BlockId],
+    pub ties: &'static [Ties],
 }
 
 #[derive(Clone, Debug, Default)]
@@ -142,8 +71,9 @@ pub struct Edge {
     pub vouches: bool,
     /// No call can match here and go on to an end.
     pub doomed: bool,
-    /// Every call matches here and completes its branch.
+    /// Every call with the right values matches here and completes its branch.
     pub certain: bool,
+    pub ties: Option<TiesId>,
 }
 
 /// The forks and joins before a call, which a sidecar cannot see and the compiler has read off the policy.
@@ -177,6 +107,8 @@ pub struct Block {
     pub live: bool,
     pub arms: &'static [Arm],
     pub points: &'static [StateId],
+    /// The set of points at which values tell the waiting branches apart.
+    pub keyed: u32,
 }
 
 #[derive(Clone, Debug)]
@@ -185,6 +117,8 @@ pub struct Arm {
     pub text: &'static str,
     pub min: u32,
     pub max: Option<u32>,
+    /// Branches count once for each value of this name.
+    pub by: Option<&'static str>,
 }
 
 /// What a return transition makes of an answer.
@@ -209,60 +143,33 @@ pub const fn key_bits(key: u32) -> u64 {
     1 << (key % 64) | 1 << (key / 64 % 64)
 }
 
-/// The indices in a set of policies, lowest first.
-pub fn members(mut set: u64) -> impl Iterator<Item = usize> {
-    core::iter::from_fn(move || {
-        let lowest = (set != 0).then(|| set.trailing_zeros() as usize)?;
-        set &= set - 1;
-        Some(lowest)
-    })
+/// One sort of id, in both directions.
+#[derive(Clone, Copy, Debug)]
+pub struct Renumbering {
+    pub stable: &'static [u16],
+    pub own: &'static [u16],
 }
 
-impl Rules {
-    pub const EMPTY: Self = Self {
-        apis: &[],
-        services: phf::Map::new(),
-        outcomes: &[],
-        policies: &[],
-        protections: &[],
-        ignore_unnamed: false,
-        protects_external: false,
-    };
+/// See [`crate::numbering`].
+#[derive(Clone, Copy, Debug)]
+pub struct StableIds {
+    pub states: Renumbering,
+    pub sites: Renumbering,
+    pub blocks: Renumbering,
+    /// For each block, its arms and its points in their stable order.
+    pub arms: &'static [&'static [u8]],
+    pub points: &'static [&'static [u8]],
+}
 
-    pub fn api(&self, id: ApiId) -> Option<&'static Api> {
-        self.apis.get(id.index())
-    }
+impl StableIds {
+    const NONE: Renumbering = Renumbering { stable: &[], own: &[] };
+    pub const EMPTY: Self = Self { states: Self::NONE, sites: Self::NONE, blocks: Self::NONE, arms: &[], points: &[] };
+}
 
-    /// Every API, then [`ApiId::UNNAMED`].
-    pub fn alphabet(&self) -> impl Iterator<Item = ApiId> + Clone + use<> {
-        (0..self.apis.len() as u16).map(ApiId).chain([ApiId::UNNAMED])
-    }
-
-    pub fn is_ignored(&self, id: ApiId) -> bool {
-        self.api(id).map_or(self.ignore_unnamed, |api| api.ignored)
-    }
-
-    pub fn is_external(&self, id: ApiId) -> bool {
-        self.api(id).is_some_and(|api| api.external)
-    }
-
-    /// 0 for an unnamed call.
-    pub fn key(&self, id: ApiId) -> u32 {
-        self.api(id).map_or(0, |api| api.key)
-    }
-
-    pub fn root_of(&self, id: ApiId) -> u64 {
-        self.api(id).map_or(0, |api| api.root_of)
-    }
-
-    /// The names that verdicts are reported under: the policies, then the protections.
-    pub fn subjects(&self) -> impl Iterator<Item = &'static str> + Clone + use<> {
-        self.policies.iter().map(|policy| policy.name).chain(self.protections.iter().copied())
-    }
-
-    /// The index in [`Self::subjects`] of the protection of this API.
-    pub fn protection(&self, id: ApiId) -> Option<usize> {
-        Some(self.policies.len() + usize::from(self.api(id)?.protection?))
+impl Block {
+    pub fn arm(&self, index: u8) -> &'static Arm {
+        static DEAD: Arm = Arm { text: "", min: 0, max: None, by: None };
+        self.arms.get(usize::from(index)).unwrap_or(&DEAD)
     }
 }
 
@@ -290,6 +197,8 @@ impl Policy {
         calls: phf::Map::new(),
         sites: &[],
         blocks: &[],
+        firsts: &[],
+        ties: &[],
     };
 
     pub fn state(&self, id: StateId) -> &'static State {
@@ -309,12 +218,38 @@ impl Policy {
 
     pub fn block(&self, id: BlockId) -> &'static Block {
         const NOWHERE: StateId = StateId(u16::MAX);
-        static DEAD: Block = Block { fork: NOWHERE, join: NOWHERE, open: false, live: false, arms: &[], points: &[] };
+        static DEAD: Block =
+            Block { fork: NOWHERE, join: NOWHERE, open: false, live: false, arms: &[], points: &[], keyed: 0 };
         self.blocks.get(id.index()).unwrap_or(&DEAD)
     }
 
     pub fn cases(&self, site: SiteId) -> &'static [Case] {
         self.sites.get(site.index()).copied().unwrap_or_default()
+    }
+
+    /// The arm of each of a site's cases. They differ where arms differ in their outcome alone.
+    pub fn arms_of(&self, site: SiteId) -> impl Iterator<Item = u8> {
+        self.cases(site).iter().filter_map(|case| self.state(case.next).arm)
+    }
+
+    /// The arm that a call belongs to, if that does not depend on its outcome.
+    pub fn only_arm(&self, site: SiteId) -> Option<u8> {
+        let first = self.arms_of(site).next()?;
+        self.arms_of(site).all(|arm| arm == first).then_some(first)
+    }
+
+    pub fn has_values(&self) -> bool {
+        extras::are_used() && !self.ties.is_empty()
+    }
+
+    pub fn ties(&self, edge: Edge) -> Option<&'static Ties> {
+        self.ties.get(edge.ties.filter(|_| extras::are_used())?.index())
+    }
+
+    /// The `par first` block, among this set of them, that has an arm for `api`.
+    pub fn first_with(&self, among: u32, api: ApiId) -> Option<(BlockId, Edge)> {
+        let firsts = self.firsts.iter().enumerate().filter(|(index, _)| among >> index & 1 == 1);
+        firsts.map(|(_, &id)| id).find_map(|id| Some((id, self.edge(self.block(id).fork, api)?)))
     }
 
     /// The edge that a call of `api` takes from `state`, by any route.

@@ -1,0 +1,26 @@
+//! Type checks for the values that a step names.
+
+use super::module::{Label, Module};
+use crate::diagnostic::{Diagnostic, Result};
+use crate::syntax::ast::Name;
+
+/// Checks that every API of a step has this value, once.
+pub fn check_value(module: &Module, label: &Label, name: &Name) -> Result<()> {
+    if label.named().is_empty() {
+        let error = Diagnostic::error(name.place, format!("a wildcard has no value `{}`", name.text));
+        return Err(error.help("name the APIs that have it, as in `(a | b)(id)`").into());
+    }
+    let Some(api) = label.named().iter().find(|&&api| module.value(api, &name.text).is_none()) else { return Ok(()) };
+    let api = &module.apis[api.index()];
+    let known: Vec<_> = api.values.iter().map(|value| value.name).collect();
+    if known.contains(&name.text.as_str()) {
+        let error = Diagnostic::error(name.place, format!("`{}` has two values named `{}`", api.name, name.text));
+        return Err(error.help("rename one of them in its declaration").into());
+    }
+    let advice = match known[..] {
+        [] => format!("declare it in a `path`, or as in `header: \"x-{0}\" = \"{{{0}}}\"`", name.text),
+        _ => format!("its values are: {}", known.join(", ")),
+    };
+    let error = Diagnostic::error(name.place, format!("`{}` has no value `{}`", api.name, name.text));
+    Err(error.suggest(&name.text, known, advice).into())
+}
