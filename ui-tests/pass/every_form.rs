@@ -13,6 +13,7 @@ safepar_macros::safepar! {
     let clean = !(vault | stripe) { clean* };
     /// Documented.
     #[may_abort]
+    #[allow(evadable_step)]
     policy first = delete {
         pay { vault; stripe } -> { ok => ship, declined => (), _ => refund };
         par { (safe -> ok; run) in 1..=4, odd -> denied == 0 };

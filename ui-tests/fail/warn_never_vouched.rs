@@ -1,0 +1,9 @@
+#![deny(warnings)]
+
+safepar_macros::safepar! {
+    api billing, vault;
+    protect vault;
+    policy p = billing { .. };
+}
+
+fn main() {}
