@@ -12,7 +12,7 @@ use std::rc::Rc;
 const WORKERS: usize = 2;
 const REPLICAS: usize = 2;
 /// Each workload's Services. No workload is called what they are.
-const WORKLOADS: [&[&str]; 10] = [
+const WORKLOADS: [&[&str]; 12] = [
     &["front"],
     &["mid"],
     &["pay"],
@@ -22,6 +22,8 @@ const WORKLOADS: [&[&str]; 10] = [
     &["cache-headless", "cache"],
     &["vault"],
     &["catalog-v1"],
+    &["sign"],
+    &["tool"],
     &["other"],
 ];
 

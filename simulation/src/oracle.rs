@@ -92,7 +92,7 @@ fn check_invalid(mesh: &Mesh, request: &Request, verdict: Option<&str>) -> Resul
     // `allow` lets a run go on whose callee had no slot.
     let may_go_on = request.was_crowded.get() && !mesh.denies;
     for (run, call) in plan.judge(was_reached).into_iter().filter(|_| was_reached(0)) {
-        let is_refusable = |kind| matches!(kind, Kind::UnexpectedCall | Kind::Unvouched);
+        let is_refusable = |kind| matches!(kind, Kind::UnexpectedCall | Kind::Unvouched | Kind::Value);
         ensure!(
             !run.violation.is_some_and(|violation| is_refusable(violation.fault.kind)),
             "#{call:?} was let through"

@@ -31,6 +31,8 @@ pub enum Mishap {
 pub struct Fate {
     pub seen: Cell<bool>,
     pub reached: Cell<bool>,
+    /// Its application has made its last call.
+    pub is_over: Cell<bool>,
     /// By some attempt.
     pub refused: Cell<bool>,
     /// A retry went to a sidecar that had seen the attempt before it make calls.
@@ -87,6 +89,7 @@ impl Request {
             // Only these policies watch every call.
             let is_watched = is_valid && ["chain", "once", "tools"].contains(&plan.name(0));
             match mesh.world.random(|random| random.u8(..16)) {
+                _ if call.lingers => Mishap::None,
                 0 if id == 0 => Mishap::GivenUp,
                 0..6 if id > 0 && !call.ok && call.rounds.is_empty() && may_end_early => Mishap::GivenUp,
                 6 if id > 0 => Mishap::DeadReplica,
@@ -108,7 +111,6 @@ impl Request {
     pub async fn play(self: &Rc<Self>, mesh: &Rc<Mesh>) {
         let mut headers = Headers::default().with(":method", if self.is_preflight { "OPTIONS" } else { "GET" });
         headers = headers.with("origin", "https://shop.example").with("access-control-request-method", "GET");
-        headers = headers.with(":path", format!("/{}", self.plan.name(0)));
         headers = match mesh.world.random(|random| random.usize(..16)) {
             odd @ 0..5 => headers.with("baggage", ODD_BAGGAGE[odd]),
             5 => headers.with("baggage", (0..64).map(|n| format!("k{n}=v,")).collect::<String>()),
@@ -150,7 +152,7 @@ fn forwarded(headers: &Headers) -> Headers {
     let is_valid = |baggage: &&[u8]| {
         baggage.split(|&byte| byte == b',').all(is_member) && baggage.split(|&byte| byte == b',').count() <= 64
     };
-    let call = Headers::default().with(":method", "GET").with(":path", "/");
+    let call = Headers::default().with(":method", "GET");
     headers.get("baggage").filter(is_valid).into_iter().fold(call, |call, baggage| call.with("baggage", baggage))
 }
 
@@ -166,7 +168,7 @@ impl Call {
     /// The host that is asked for, and the one that the route leads to.
     fn hosts(&self) -> (&'static str, &'static str) {
         let is_leaf = self.request.plan.calls[self.id].rounds.is_empty();
-        match self.request.plan.name(self.id) {
+        match self.request.plan.service(self.id) {
             _ if self.id == 0 => ("false-host", "front"),
             "catalog" => ("catalog", "catalog-v1"),
             "cache" if self.mesh.world.one_in(2) => ("cache-0.cache-headless", "cache-headless"),
@@ -178,6 +180,9 @@ impl Call {
     /// Returns when the caller goes on.
     async fn make(self, caller: Option<Rc<Pod>>, headers: Headers) {
         let is_done = self.request.spawn(&self.mesh, self.clone().transport(caller, headers));
+        if self.request.plan.calls[self.id].lingers {
+            return until(|| self.fate().seen.get()).await;
+        }
         until(|| is_done.get() || (self.mishap() == Mishap::GivenUp && self.fate().reached.get())).await;
         self.is_given_up.set(!is_done.get());
     }
@@ -186,7 +191,9 @@ impl Call {
         let (asked, routed) = self.hosts();
         let cluster =
             format!("outbound|80||{routed}{}", if routed.contains('.') { "" } else { ".shop.svc.cluster.local" });
-        let headers = headers.with(":authority", asked);
+        let request = &self.request.plan.calls[self.id].request;
+        let mut headers = headers.with(":authority", asked).with(":path", &request.path);
+        headers.0.extend(request.headers.iter().map(|(name, value)| (name.as_bytes().to_vec(), value.clone())));
         let leg = caller.map(|pod| self.mesh.open(&pod, Direction::Outbound, headers.clone(), &cluster));
         let sent = match &leg {
             Some(leg) => leg.request(|| self.fate().seen.set(true)).await,
@@ -318,6 +325,12 @@ impl Call {
             self.request.spawn(&self.mesh, self.clone().consume(forwarded(&headers)));
         }
         until(|| self.round.iter().all(|&call| self.request.fates[call].seen.get())).await;
+        self.fate().is_over.set(true);
+        if let Some((parent, _)) =
+            self.request.plan.ancestors(self.id).next().filter(|_| self.request.plan.calls[self.id].lingers)
+        {
+            until(|| self.request.fates[parent].is_over.get()).await;
+        }
         if !matches!(self.mishap(), Mishap::Streams | Mishap::GivenUp) {
             outbox
                 .headers
@@ -345,7 +358,8 @@ impl Call {
 
     async fn consume(self, headers: Headers) {
         let consumer = self.mesh.replica_of("other").expect("the mesh has it");
-        let leg = self.mesh.open(&consumer, Direction::Outbound, headers.with(":authority", "run"), "");
+        let leg =
+            self.mesh.open(&consumer, Direction::Outbound, headers.with(":authority", "run").with(":path", "/"), "");
         if leg.request(|| {}).await.is_err() {
             self.request.leak.replace(Some("the refusal of a consumer's call".to_owned()));
         }
