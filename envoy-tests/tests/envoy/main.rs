@@ -22,11 +22,13 @@ mod outcomes;
 mod own_filter;
 mod preflight;
 mod protocols;
+mod quorums;
 mod retries;
 mod rollout;
 mod routes;
 mod streams;
 mod trust;
+mod values;
 mod versions;
 
 use anyhow::{Context, Result};
@@ -43,6 +45,10 @@ fn assorted() -> Result<PathBuf> {
 
 fn everyday() -> Result<PathBuf> {
     safepar_envoy_tests::fixture("everyday", include_str!("../../fixtures/everyday.safepar"))
+}
+
+fn valued() -> Result<PathBuf> {
+    safepar_envoy_tests::fixture("valued", include_str!("../../fixtures/valued.safepar"))
 }
 
 /// The settings for `enforce`, with this `on_inconclusive`.

@@ -11,9 +11,18 @@ use serde_json::json;
 #[test]
 fn the_examples_of_the_filters_hold_in_envoy_in_both_modes() {
     let folder = with_tools();
-    for name in
-        ["safe-delete", "vault", "personal-data", "payment", "bounded-calls", "agent-tools", "bookinfo", "hotel-search"]
-    {
+    for name in [
+        "safe-delete",
+        "reviewed-delete",
+        "four-eyes",
+        "vault",
+        "personal-data",
+        "payment",
+        "bounded-calls",
+        "agent-tools",
+        "bookinfo",
+        "hotel-search",
+    ] {
         for mode in ["audit", "enforce"] {
             let text = folder.run(&format!("safepar try $FILTERS/{name} --mode {mode}")).succeeded();
             assert!(

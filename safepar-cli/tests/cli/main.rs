@@ -10,6 +10,7 @@ mod infer;
 mod install;
 mod report;
 mod spans;
+mod values;
 
 use safepar_conformance::spans::{Format, Span, document};
 use serde_json::Value;

@@ -4,7 +4,7 @@ use crate::*;
 use safepar_conformance::spans::FORMATS;
 
 #[track_caller]
-fn assert_verdicts(policy: &str, spans: &[Span], expected: &str) {
+pub fn assert_verdicts(policy: &str, spans: &[Span], expected: &str) {
     let folder = Folder::with_policy(policy);
     for format in FORMATS {
         let output = folder.check(format, spans);
