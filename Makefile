@@ -13,9 +13,9 @@ FUZZ_SECONDS = 180
 .PHONY: demo test lint bench soak fuzz tools
 
 demo: tools
-	$(SAFEPAR) try filters/safe-delete --mode audit
+	$(SAFEPAR) try filters/reviewed-delete --mode audit
 	@echo
-	$(SAFEPAR) try filters/safe-delete --mode enforce
+	$(SAFEPAR) try filters/reviewed-delete --mode enforce
 
 test: tools
 	for series in 1.36 1.38 1.39 1.40; do safepar-mesh/scripts/get-envoy $$series || exit; done
@@ -26,7 +26,7 @@ test: tools
 	    SAFEPAR_TEST_HOST=native SAFEPAR_ENVOY=$$(safepar-mesh/scripts/get-envoy $$series) $(ENVOY_TESTS) $(OF_THE_ABI) || exit; \
 	done
 	cargo build --workspace
-	target/debug/safepar-bench --quick overhead workers paper scaling monitor build check soak simulation
+	target/debug/safepar-bench --quick overhead values workers paper scaling monitor build check soak simulation
 
 lint:
 	for folder in $(WORKSPACES); do \
@@ -48,7 +48,7 @@ soak: tools
 
 fuzz:
 	command -v cargo-fuzz || cargo install --locked cargo-fuzz
-	for target in headers path config; do \
+	for target in headers path config values; do \
 	    cargo fuzz run --sanitizer none $$target -- -max_total_time=$(FUZZ_SECONDS) -dict=fuzz/words.dict || exit; \
 	done
 

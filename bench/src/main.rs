@@ -9,6 +9,7 @@ mod paper;
 mod scaling;
 mod soak;
 mod spread;
+mod values;
 mod workers;
 
 use anyhow::Result;
@@ -19,6 +20,7 @@ use std::path::PathBuf;
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Part {
     Overhead,
+    Values,
     Workers,
     Paper,
     Scaling,
@@ -48,13 +50,22 @@ struct Arguments {
 async fn main() -> Result<()> {
     let Arguments { mut parts, quick, plot, modules } = Arguments::parse();
     if parts.is_empty() {
-        parts =
-            vec![Part::Overhead, Part::Workers, Part::Paper, Part::Scaling, Part::Monitor, Part::Build, Part::Check];
+        parts = vec![
+            Part::Overhead,
+            Part::Values,
+            Part::Workers,
+            Part::Paper,
+            Part::Scaling,
+            Part::Monitor,
+            Part::Build,
+            Part::Check,
+        ];
     }
     for part in parts {
         println!("\n## {part:?}\n");
         match part {
             Part::Overhead => overhead::run(quick, &modules).await?,
+            Part::Values => values::run(quick).await?,
             Part::Workers => workers::run(quick).await?,
             Part::Paper => paper::run(quick).await?,
             Part::Scaling => scaling::run(quick, &plot).await?,
