@@ -3,7 +3,7 @@
 use crate::load::{Pace, Round, alternate, ensure_accepted, mesh_for, safepar};
 use crate::spread::{Spread, table_head};
 use anyhow::{Context, Result};
-use safepar_compiler::graph::Size;
+use safepar_analysis::graph::Size;
 use safepar_envoy_tests::fixture;
 use safepar_mesh::Script;
 

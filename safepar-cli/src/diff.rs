@@ -3,7 +3,7 @@
 use crate::output::{BOLD, Status, indented, paint};
 use crate::policy;
 use anyhow::Result;
-use safepar_compiler::diff::{Relation, compare};
+use safepar_analysis::diff::{Relation, compare};
 use safepar_runtime::tables::{Policy, Rules};
 use std::io::Write;
 use std::path::PathBuf;

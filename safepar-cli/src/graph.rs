@@ -1,7 +1,7 @@
 //! `safepar graph`.
 
 use anyhow::{Result, ensure};
-use safepar_compiler::graph::{Label, Size, transitions};
+use safepar_analysis::graph::{Label, Size, transitions};
 use safepar_runtime::tables::{Check, Policy, Rules, Test, Ties};
 use std::io::Write;
 use std::path::PathBuf;

@@ -13,10 +13,8 @@
 
 mod automaton;
 pub mod diagnostic;
-pub mod diff;
 mod emit;
 pub mod execution;
-pub mod graph;
 mod limits;
 mod resolve;
 mod samples;

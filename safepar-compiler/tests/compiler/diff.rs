@@ -2,8 +2,8 @@ use crate::compiled;
 use crate::generate::Generator;
 use crate::properties::verdict;
 use safepar_compiler::compile_text;
-use safepar_compiler::diff::Relation::{self, *};
-use safepar_compiler::diff::compare;
+use safepar_analysis::diff::Relation::{self, *};
+use safepar_analysis::diff::compare;
 use safepar_runtime::monitor::Verdict;
 
 #[track_caller]

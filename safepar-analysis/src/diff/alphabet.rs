@@ -1,7 +1,7 @@
 //! One request, and one response, for each way in which two versions can classify them.
 
-use crate::execution::Request;
-use crate::samples::Sample;
+use safepar_compiler::execution::Request;
+use safepar_compiler::execution::Sample;
 use safepar_runtime::outcome::Answer;
 use safepar_runtime::request::{PathPattern, Segment, Service};
 use safepar_runtime::tables::{Api, ApiId, OutcomeId, Rules};

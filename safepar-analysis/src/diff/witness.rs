@@ -3,8 +3,8 @@
 use super::alphabet::Alphabet;
 use super::calls::{Body, Event, Side, Tried};
 use super::search::Found;
-use crate::Program;
-use crate::execution::{Call, Execution, Explanation, Run, judge};
+use safepar_compiler::Program;
+use safepar_compiler::execution::{Call, Execution, Explanation, Run, judge};
 use safepar_runtime::monitor::Verdict;
 
 /// Calls in an execution that is worth showing.

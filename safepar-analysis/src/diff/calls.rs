@@ -4,7 +4,7 @@
 //! remembers, each constant, and a new one.
 
 use super::alphabet::{Alphabet, Letter};
-use crate::execution::{Particulars, Recorded};
+use safepar_compiler::execution::{Particulars, Recorded};
 use safepar_runtime::monitor::{Digest, Salt};
 use safepar_runtime::request::{Segment, Source, Value};
 use safepar_runtime::tables::{Policy, Rules, Test, members, split_call_key};

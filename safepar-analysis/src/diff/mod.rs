@@ -11,7 +11,7 @@ mod witness;
 
 pub use witness::Witness;
 
-use crate::Program;
+use safepar_compiler::Program;
 use alphabet::Alphabet;
 use calls::Side;
 use safepar_runtime::tables::{Policy, Rules, split_call_key};
