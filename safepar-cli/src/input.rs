@@ -6,12 +6,12 @@ use safepar_compiler::diagnostic::nearest;
 use safepar_compiler::execution::Call;
 use safepar_runtime::request::ServiceName;
 use safepar_runtime::tables::Rules;
-use safepar_traces::{Loaded, Origin};
+use safepar_traces::{Keep, Loaded, Origin, Trace};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Traces {
-    /// Files, folders, or - for standard input: Jaeger, Zipkin v2 or OTLP JSON, plain or gzipped
+    /// Files, folders, or - for standard input: Jaeger, Zipkin v2 or OTLP, plain or compressed
     #[arg(value_name = "TRACE", required = true)]
     pub paths: Vec<PathBuf>,
     #[command(flatten)]
@@ -20,13 +20,13 @@ pub struct Traces {
 
 #[derive(clap::Args)]
 pub struct Clocks {
-    /// Overlap of up to this long is none, such as 0, 500us or 5ms
+    /// Overlap of up to this long is put down to clocks, such as 0, 500us or 5ms
     #[arg(long, value_name = "TIME", default_value = "1ms", value_parser = nanoseconds)]
     pub tolerance: i64,
 }
 
 /// A bare number is milliseconds.
-fn nanoseconds(text: &str) -> Result<i64, String> {
+pub fn nanoseconds(text: &str) -> Result<i64, String> {
     let units = [("ns", 1.0), ("us", 1e3), ("µs", 1e3), ("ms", 1e6), ("s", 1e9), ("", 1e6)];
     let time =
         units.iter().find_map(|(unit, scale)| Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * scale));
@@ -43,14 +43,14 @@ pub fn progress(template: &str, length: Option<u64>) -> ProgressBar {
 }
 
 /// Problems go to standard error.
-pub fn load(paths: &[PathBuf], rules: &Rules) -> Loaded {
+pub fn load(paths: &[PathBuf], keep: Keep) -> Loaded {
     let bar = progress("reading {bytes} ({bytes_per_sec})", None);
-    let loaded = safepar_traces::load(paths, rules, &|bytes| bar.inc(bytes as u64));
+    let loaded = safepar_traces::load(paths, keep, &|bytes| bar.inc(bytes as u64));
     bar.finish_and_clear();
     loaded.problems.iter().for_each(|problem| note(format_args!("{}: {}", paint(BAD, "error"), printable(problem))));
     if let Some(first) = loaded.skipped.first() {
         note(format_args!(
-            "skipped {} with no JSON, such as {}",
+            "skipped {} with no spans, such as {}",
             count(loaded.skipped.len(), "file"),
             printable(&first.to_string_lossy())
         ));
@@ -59,8 +59,8 @@ pub fn load(paths: &[PathBuf], rules: &Rules) -> Loaded {
 }
 
 /// Its API, or else its service.
-pub fn call_name(rules: &Rules, loaded: &Loaded, call: &Call<Origin>) -> String {
-    match (rules.api(call.api), loaded.service(call.detail)) {
+pub fn call_name(rules: &Rules, trace: Trace, call: &Call<Origin>) -> String {
+    match (rules.api(call.api), trace.service(call.detail)) {
         (Some(api), _) => api.name.to_owned(),
         (None, "") => "_".to_owned(),
         (None, service) => printable(service),
@@ -68,9 +68,11 @@ pub fn call_name(rules: &Rules, loaded: &Loaded, call: &Call<Origin>) -> String 
 }
 
 /// Why no run may have been found: what the traces hold, and what is close to the APIs that runs start at.
-pub fn explain_no_run(rules: &Rules, loaded: &Loaded) -> String {
+/// `services` have spans, each with their number.
+pub fn explain_no_run<'a>(rules: &Rules, services: impl Iterator<Item = (&'a str, usize)>) -> String {
     const SHOWN: usize = 30;
-    let services = loaded.services();
+    let mut services: Vec<_> = services.collect();
+    services.sort_by_key(|&(name, spans)| (std::cmp::Reverse(spans), name));
     if services.is_empty() {
         return "No run was found: the input holds no spans with a service.".to_owned();
     }

@@ -47,7 +47,7 @@ enum Command {
     },
     /// Build a filter, and play its examples or recorded traces through real Envoy sidecars on loopback
     Try(trial::Arguments),
-    /// Judge recorded traces (Jaeger, Zipkin or OTLP JSON) against a policy
+    /// Judge recorded traces (Jaeger, Zipkin or OTLP) against a policy
     Check(check::Arguments),
     /// Print a policy that accepts the given traces, as a start for editing
     Infer(input::Traces),
@@ -68,7 +68,9 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-fn run(command: Command, out: &mut dyn Write) -> Result<Status> {
+/// Returns the exit status.
+fn run(command: Command, out: &mut dyn Write) -> Result<u8> {
+    let code = |status: Result<Status>| status.map(|status| status as u8);
     match command {
         Command::Setup => writeln!(
             out,
@@ -77,11 +79,11 @@ fn run(command: Command, out: &mut dyn Write) -> Result<Status> {
             tools::install_wasm_rustc()?.display()
         )?,
         Command::New(arguments) => new::run(&arguments, out)?,
-        Command::Lint { policy } => return policy::lint(&policy, out),
-        Command::Try(arguments) => return trial::run(&arguments, out),
-        Command::Check(arguments) => return check::run(&arguments, out),
-        Command::Infer(traces) => return infer::run(&traces, out),
-        Command::Diff(arguments) => return diff::run(&arguments, out),
+        Command::Lint { policy } => return code(policy::lint(&policy, out)),
+        Command::Try(arguments) => return code(trial::run(&arguments, out)),
+        Command::Check(arguments) => return code(check::run(&arguments, out)),
+        Command::Infer(traces) => return code(infer::run(&traces, out)),
+        Command::Diff(arguments) => return code(diff::run(&arguments, out)),
         Command::Graph(arguments) => graph::run(&arguments, out)?,
         Command::Key => writeln!(out, "{}", deploy::new_key()?)?,
         Command::Package(arguments) => package::run(&arguments, out)?,
@@ -92,19 +94,22 @@ fn run(command: Command, out: &mut dyn Write) -> Result<Status> {
             out.write_all(&script)?;
         }
     }
-    Ok(Status::Fine)
+    code(Ok(Status::Fine))
 }
 
 fn main() -> ExitCode {
     const CLOSED_PIPE: u8 = 141;
     let command = Command::parse();
-    // A rejected policy is the finding of most commands, but for these two it is unusable input.
-    let rejected =
-        if matches!(command, Command::Check(_) | Command::Diff(_)) { Status::Unusable } else { Status::Violation };
+    // A rejected policy is the finding of most commands, but for these it is unusable input.
+    let rejected = if matches!(command, Command::Check(_) | Command::Diff(_)) {
+        Status::Unusable
+    } else {
+        Status::Violation
+    };
     let mut out = std::io::BufWriter::new(anstream::stdout().lock());
     let result = run(command, &mut out);
     ExitCode::from(match result.and_then(|status| Ok(out.flush().map(|()| status)?)) {
-        Ok(status) => status as u8,
+        Ok(code) => code,
         Err(error)
             if error
                 .downcast_ref::<std::io::Error>()

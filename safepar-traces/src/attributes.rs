@@ -1,112 +1,10 @@
-//! What a span's attributes say, under the names of OpenTelemetry (old and new), OpenTracing, Zipkin and Envoy.
+//! What a span's attributes say, under the names of OpenTelemetry (old and new), OpenTracing, Zipkin, Micrometer and Envoy.
 
+use crate::request::{is_address, split_url};
+use crate::scalar::Scalar;
 use safepar_runtime::request::ServiceName;
-use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
-use std::borrow::Cow;
+use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use std::fmt;
-
-/// A JSON value of any type, since exporters disagree on them. Of an object it is the first value inside.
-#[derive(Clone, Debug, Default)]
-pub enum Scalar<'a> {
-    #[default]
-    Absent,
-    Text(Cow<'a, str>),
-    Whole(i64),
-    Real(f64),
-    Flag(bool),
-    /// Of two or more.
-    List(Vec<Self>),
-}
-
-impl Scalar<'_> {
-    pub fn text(&self) -> &str {
-        match self {
-            Self::Text(text) => text,
-            Self::List(list) => list.first().map_or("", Self::text),
-            _ => "",
-        }
-    }
-
-    /// A header's values. Jaeger and Zipkin have no lists, and get the JSON of one as text.
-    fn texts(&self) -> Vec<String> {
-        match self {
-            Self::List(list) => list.iter().flat_map(Self::texts).collect(),
-            Self::Text(text) => serde_json::from_str(text).unwrap_or_else(|_| vec![text.to_string()]),
-            Self::Whole(number) => vec![number.to_string()],
-            _ => Vec::new(),
-        }
-    }
-
-    pub fn whole(&self) -> Option<i64> {
-        match self {
-            Self::Whole(number) => Some(*number),
-            Self::Real(number) => Some(*number as i64),
-            Self::Text(text) => text.trim().parse().ok(),
-            _ => None,
-        }
-    }
-
-    pub fn is_absent(&self) -> bool {
-        matches!(self, Self::Absent)
-    }
-}
-
-struct ScalarVisitor;
-
-impl<'a> Visitor<'a> for ScalarVisitor {
-    type Value = Scalar<'a>;
-
-    fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str("a value")
-    }
-
-    fn visit_borrowed_str<E>(self, text: &'a str) -> Result<Self::Value, E> {
-        Ok(Scalar::Text(text.into()))
-    }
-
-    fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> {
-        Ok(Scalar::Text(text.to_owned().into()))
-    }
-
-    fn visit_i64<E>(self, number: i64) -> Result<Self::Value, E> {
-        Ok(Scalar::Whole(number))
-    }
-
-    fn visit_u64<E>(self, number: u64) -> Result<Self::Value, E> {
-        Ok(Scalar::Whole(number as i64))
-    }
-
-    fn visit_f64<E>(self, number: f64) -> Result<Self::Value, E> {
-        Ok(Scalar::Real(number))
-    }
-
-    fn visit_bool<E>(self, flag: bool) -> Result<Self::Value, E> {
-        Ok(Scalar::Flag(flag))
-    }
-
-    fn visit_unit<E>(self) -> Result<Self::Value, E> {
-        Ok(Scalar::Absent)
-    }
-
-    fn visit_seq<A: SeqAccess<'a>>(self, mut elements: A) -> Result<Self::Value, A::Error> {
-        let Some(first) = elements.next_element()? else { return Ok(Scalar::Absent) };
-        let Some(second) = elements.next_element()? else { return Ok(first) };
-        let rest = std::iter::from_fn(|| elements.next_element().transpose());
-        [Ok(first), Ok(second)].into_iter().chain(rest).collect::<Result<_, _>>().map(Scalar::List)
-    }
-
-    fn visit_map<A: MapAccess<'a>>(self, mut entries: A) -> Result<Self::Value, A::Error> {
-        let first = entries.next_entry::<IgnoredAny, Scalar>()?;
-        while first.is_some() && entries.next_entry::<IgnoredAny, IgnoredAny>()?.is_some() {}
-        Ok(first.map(|(_, value)| value).unwrap_or_default())
-    }
-}
-
-impl<'de: 'a, 'a> Deserialize<'de> for Scalar<'a> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(ScalarVisitor)
-    }
-}
 
 /// Of several attributes that say one thing, the one of the lowest rank is believed.
 #[derive(Default)]
@@ -119,8 +17,9 @@ impl<'a> Ranked<'a> {
         }
     }
 
-    pub fn is_ranked_below(&self, rank: u8) -> bool {
-        !self.1.is_absent() && self.0 < rank
+    /// Any name says more than an address.
+    pub fn offer_host(&mut self, rank: u8, value: Scalar<'a>) {
+        self.offer(if is_address(split_url(value.text()).0) { rank + 100 } else { rank }, value);
     }
 
     pub fn text(&self) -> &str {
@@ -128,31 +27,49 @@ impl<'a> Ranked<'a> {
     }
 }
 
+/// Micrometer's tags have names that anything might use, so they count only together.
+#[derive(Default)]
+struct Micrometer<'a> {
+    method: Scalar<'a>,
+    uri: Scalar<'a>,
+    status: Scalar<'a>,
+    has_outcome: bool,
+}
+
 #[derive(Default)]
 pub struct Attributes<'a> {
-    pub method: Scalar<'a>,
+    pub method: Ranked<'a>,
     /// A path or a whole URL.
     pub target: Ranked<'a>,
+    /// A route, such as `/rows/{id}`.
+    pub template: Ranked<'a>,
     pub query: Scalar<'a>,
-    /// The path is Zipkin's, which leaves the query out.
-    pub has_bare_path: bool,
+    /// If it has no query, then the request had none.
+    pub shows_query: bool,
     pub request_headers: Vec<(String, String)>,
-    /// The other end: a service, a host or a whole URL.
+    /// Whom a client calls, and what a server was called: a service, a host or a whole URL.
     pub peer: Ranked<'a>,
+    pub host: Ranked<'a>,
     pub rpc_service: Scalar<'a>,
-    pub rpc_method: Scalar<'a>,
+    pub rpc_method: Ranked<'a>,
     pub status: Option<u16>,
     pub grpc: Option<u8>,
     pub response_headers: Vec<(String, String)>,
     pub kind: Scalar<'a>,
     /// In the attributes of a resource.
     pub service: Scalar<'a>,
+    /// Envoy's.
+    pub cluster: Scalar<'a>,
+    pub node: Scalar<'a>,
     pub failed: bool,
     pub is_http: bool,
     pub is_grpc: bool,
     /// A database or a message broker, even if it is reached over HTTP.
     pub is_store: bool,
     pub is_proxy: bool,
+    /// A store has noted that the trace is not whole.
+    pub is_partial: bool,
+    micrometer: Micrometer<'a>,
 }
 
 const GRPC_STATUSES: [&str; 17] = [
@@ -175,64 +92,80 @@ const GRPC_STATUSES: [&str; 17] = [
     "UNAUTHENTICATED",
 ];
 
+/// Whether a store's warning says that spans were left out.
+pub fn tells_of_loss(warning: &Scalar) -> bool {
+    let signs = ["incomplete", "truncated", "partial", "showing first"];
+    warning
+        .texts()
+        .iter()
+        .map(|text| text.to_ascii_lowercase())
+        .any(|text| signs.iter().any(|sign| text.contains(sign)))
+}
+
+fn is_error(value: &Scalar) -> bool {
+    let is_denial = ["false", "unset", "none", "ok"].iter().any(|word| value.text().eq_ignore_ascii_case(word));
+    !(is_denial || matches!(value, Scalar::Flag(false) | Scalar::Absent) || value.whole() == Some(0))
+}
+
 impl<'a> Attributes<'a> {
-    fn add(&mut self, key: &str, value: Scalar<'a>) {
+    pub fn add(&mut self, key: &str, value: Scalar<'a>) {
         self.is_http |= key.starts_with("http.") || key.starts_with("url.");
+        self.is_store |= key.starts_with("db.") || key.starts_with("messaging.");
         match key {
-            "http.request.method" | "http.method" => self.method = value,
-            "url.path" | "http.target" | "http.path" => {
-                self.has_bare_path |= key == "http.path";
-                self.target.offer(0, value);
+            "http.request.method" | "http.method" if value.text() != "_OTHER" => self.method.offer(1, value),
+            "http.request.method_original" => self.method.offer(0, value),
+            "url.path" | "http.target" | "http.path" | "grpc.path" => {
+                self.shows_query |= key != "http.path";
+                self.target.offer(u8::from(key != "http.target"), value);
             }
+            "url.full" | "http.url" | "http.uri" => self.add_url(value),
             "url.query" => self.query = value,
-            "url.full" | "http.url" => {
-                if value.text().contains("://") {
-                    self.peer.offer(4, value.clone());
-                }
-                self.target.offer(1, value);
-            }
-            "grpc.path" | "http.route" => self.target.offer(2, value),
-            "http.response.status_code" | "http.status_code" => {
-                match value.whole().and_then(|status| u16::try_from(status).ok()) {
-                    // Envoy records 0 when there was no response.
-                    Some(0) => self.failed = true,
-                    status => self.status = status,
-                }
-            }
-            "rpc.grpc.status_code" | "grpc.status_code" | "rpc.response.status_code" => {
-                let named = || {
-                    GRPC_STATUSES
-                        .iter()
-                        .position(|name| name.eq_ignore_ascii_case(value.text()))
-                        .map(|code| code as i64)
-                };
-                self.grpc = value.whole().or_else(named).and_then(|code| u8::try_from(code).ok());
+            "http.route" | "url.template" | "http.template" => self.template.offer(0, value),
+            "http.response.status_code" | "http.status_code" => self.add_status(&value),
+            "rpc.grpc.status_code" | "grpc.status_code" | "rpc.response.status_code" | "rpc.connect_rpc.error_code" => {
+                let named = || GRPC_STATUSES.iter().position(|name| name.eq_ignore_ascii_case(value.text()));
+                self.grpc =
+                    value.whole().or_else(|| named().map(|code| code as i64)).and_then(|code| u8::try_from(code).ok());
                 self.is_grpc |= self.grpc.is_some();
             }
             "rpc.system" | "rpc.system.name" | "component" => {
-                self.is_grpc |= value.text().eq_ignore_ascii_case("grpc");
+                self.is_grpc |=
+                    ["grpc", "connect_rpc", "connectrpc"].iter().any(|name| value.text().eq_ignore_ascii_case(name));
                 self.is_proxy |= value.text() == "proxy";
             }
             "rpc.service" => self.rpc_service = value,
-            "rpc.method" => self.rpc_method = value,
+            "rpc.method" if value.text() != "_OTHER" => self.rpc_method.offer(1, value),
+            "rpc.method_original" => self.rpc_method.offer(0, value),
             "upstream_cluster" | "upstream_cluster.name" => {
                 if let Some(host) = ServiceName::host_of_cluster(value.text().as_bytes()) {
                     self.peer.offer(0, Scalar::Text(String::from_utf8_lossy(host).into_owned().into()));
                 }
+                (self.cluster, self.is_proxy) = (value, true);
             }
-            "peer.service" | "service.peer.name" => self.peer.offer(1, value),
-            "server.address" | "net.peer.name" | "http.host" | "peer.hostname" => self.peer.offer(3, value),
-            "net.peer.ip" => self.peer.offer(6, value),
-            "db.system" | "db.system.name" | "db.type" | "messaging.system" => {
-                self.is_store = true;
-                self.peer.offer(5, value);
+            "node_id" => self.node = value,
+            "peer.service" | "service.peer.name" => self.peer.offer_host(4, value),
+            "server.address" | "http.host" | "grpc.authority" => {
+                self.host.offer_host(0, value.clone());
+                self.peer.offer_host(1, value);
             }
+            "net.host.name" => self.host.offer_host(2, value),
+            "net.peer.name" | "peer.hostname" | "client.name" => self.peer.offer_host(3, value),
+            "net.peer.ip" | "net.sock.peer.addr" | "network.peer.address" | "peer.address" => {
+                self.peer.offer_host(7, value)
+            }
+            "db.system" | "db.system.name" | "db.type" | "messaging.system" => self.peer.offer(6, value),
             "span.kind" => self.kind = value,
             "service.name" => self.service = value,
-            "error" => {
-                self.failed |= !matches!(value, Scalar::Flag(false)) && !value.text().eq_ignore_ascii_case("false")
+            "error" => self.failed |= is_error(&value),
+            "error.type" => self.failed |= !value.text().is_empty(),
+            "otel.status_code" => {
+                self.failed |= value.text().to_ascii_uppercase().ends_with("ERROR") || value.whole() == Some(2)
             }
-            "otel.status_code" => self.failed |= value.text() == "ERROR",
+            "@jaeger@warnings" => self.is_partial |= tells_of_loss(&value),
+            "method" => self.micrometer.method = value,
+            "uri" => self.micrometer.uri = value,
+            "status" => self.micrometer.status = value,
+            "outcome" => self.micrometer.has_outcome = true,
             _ => {
                 let named = |prefixes: [&str; 3]| prefixes.into_iter().find_map(|prefix| key.strip_prefix(prefix));
                 if let Some(name) =
@@ -246,6 +179,50 @@ impl<'a> Attributes<'a> {
                 }
             }
         }
+    }
+
+    fn add_url(&mut self, url: Scalar<'a>) {
+        if url.text().contains("://") {
+            self.shows_query = true;
+            self.host.offer_host(1, url.clone());
+            self.peer.offer_host(2, url.clone());
+        }
+        // It has the query that a path beside it may lack.
+        self.target.offer(if url.text().contains('?') { 0 } else { 2 }, url);
+    }
+
+    fn add_status(&mut self, value: &Scalar) {
+        let number = value.whole().or_else(|| value.text().split(' ').next()?.parse().ok());
+        match number.and_then(|status| u16::try_from(status).ok()) {
+            // Envoy records 0 when there was no response.
+            Some(0) => self.failed = true,
+            status => self.status = status.or(self.status),
+        }
+    }
+
+    /// To be called once all have been added.
+    pub fn finish(mut self) -> Self {
+        let Micrometer { method, uri, status, has_outcome } = std::mem::take(&mut self.micrometer);
+        let tags = [!method.is_absent(), !uri.is_absent(), !status.is_absent(), has_outcome, self.is_http];
+        if tags.into_iter().filter(|&is_there| is_there).count() >= 3 {
+            self.is_http = true;
+            self.method.offer(2, method);
+            self.failed |= status.text().ends_with("_ERROR");
+            if self.status.is_none() {
+                self.add_status(&status);
+            }
+            // In place of a route it may have a word, such as `NOT_FOUND`.
+            if uri.text().starts_with('/') {
+                self.template.offer(1, uri);
+            }
+        }
+        self
+    }
+
+    /// Adds the fields that a store keeps as an object, with `@` for each dot.
+    pub fn add_flattened(mut self, fields: impl IntoIterator<Item = (String, Scalar<'a>)>) -> Self {
+        fields.into_iter().for_each(|(key, value)| self.add(&key.replace('@', "."), value));
+        self.finish()
     }
 }
 
@@ -285,7 +262,7 @@ impl<'a> Visitor<'a> for AttributesVisitor {
         while let Some(Attribute { key, value }) = list.next_element()? {
             attributes.add(key.text(), value);
         }
-        Ok(attributes)
+        Ok(attributes.finish())
     }
 
     fn visit_map<A: MapAccess<'a>>(self, mut entries: A) -> Result<Self::Value, A::Error> {
@@ -293,7 +270,7 @@ impl<'a> Visitor<'a> for AttributesVisitor {
         while let Some((key, value)) = entries.next_entry::<Scalar, _>()? {
             attributes.add(key.text(), value);
         }
-        Ok(attributes)
+        Ok(attributes.finish())
     }
 }
 

@@ -1,13 +1,17 @@
 //! Reading all files at once, and grouping their spans by trace.
 
-use crate::calls::{self, Origin};
-use crate::recorder::{Recorder, Shared, Tables, Texts};
+pub use crate::recorder::Keep;
+
+use crate::formats::{self, Content};
+use crate::recorder::{Recorder, Shared};
+use crate::request::RequestLine;
+use crate::route::Partial;
 use crate::source::{self, Source};
-use crate::span::{IdForm, Span};
-use crate::stream::Stream;
-use crate::{formats, tree};
+use crate::span::Span;
+use crate::texts::{Tables, Texts};
+use crate::trace::{Origin, Trace};
+use crate::{links, tree};
 use rayon::prelude::*;
-use safepar_compiler::execution::Execution;
 use safepar_runtime::tables::Rules;
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
@@ -15,74 +19,77 @@ use std::sync::{Mutex, PoisonError};
 pub struct Loaded {
     /// Sorted by trace and id.
     spans: Vec<Span>,
-    pub(crate) tables: Tables<Texts>,
+    tables: Tables,
+    /// Under [`Keep::Requests`], the request of each route.
+    requests: Texts,
     /// Each names the file, the place and the cause. They may quote the file.
     pub problems: Vec<String>,
     pub files: usize,
-    /// Files in folders that are not JSON.
+    /// Files in folders that hold no traces.
     pub skipped: Vec<PathBuf>,
 }
 
-#[derive(Clone, Copy)]
-pub struct Trace<'a> {
-    pub(crate) loaded: &'a Loaded,
-    pub(crate) spans: &'a [Span],
+fn read(source: &Source, recorder: &mut Recorder, progress: &dyn Fn(usize)) -> Content {
+    match source::open_bytes(&source.path, progress) {
+        Ok(bytes) => formats::read(bytes, recorder, source.may_be_foreign),
+        Err(error) => Content::Read(vec![format!(" {error}")]),
+    }
 }
 
-/// The problems of one file, or `None` if it was skipped.
-fn read(source: &Source, recorder: &mut Recorder, progress: &dyn Fn(usize)) -> Option<Vec<String>> {
-    let mut stream = match source::open(&source.path, progress) {
-        Ok(reader) => Stream::new(reader),
-        Err(error) => return Some(vec![format!("{}: {error}", source.name())]),
-    };
-    if source.may_be_foreign && stream.peek().is_ok_and(|first| !matches!(first, Some(b'{' | b'['))) {
-        return None;
-    }
-    let errors = formats::read(&mut stream, recorder);
-    Some(
-        errors
-            .into_iter()
-            .map(|error| format!("{}:{}:{}: {}", source.name(), error.line, error.column, error.cause))
-            .collect(),
-    )
-}
-
-/// `paths` are files, folders, or `-`. Of a span's method, path and response, only what `rules` ask about is kept.
-/// `progress` is told of each number of bytes read.
-pub fn load(paths: &[PathBuf], rules: &Rules, progress: &(dyn Fn(usize) + Sync)) -> Loaded {
-    let (mut problems, mut skipped, shared, all) = (Vec::new(), Vec::new(), Shared::default(), Mutex::new(Vec::new()));
-    let sources = source::expand(paths, &mut problems);
-    let read_one = |source| {
-        let mut recorder = Recorder::new(rules, &shared);
-        let problems = read(source, &mut recorder, progress);
-        // The smaller list is the one that is copied.
-        let mut all = all.lock().unwrap_or_else(PoisonError::into_inner);
-        if all.len() < recorder.spans.len() {
-            std::mem::swap(&mut *all, &mut recorder.spans);
-        }
-        all.append(&mut recorder.spans);
-        problems
-    };
-    for (source, result) in sources.iter().zip(sources.par_iter().with_max_len(1).map(read_one).collect::<Vec<_>>()) {
-        match result {
-            Some(found) => problems.extend(found),
-            None => skipped.push(source.path.clone()),
-        }
-    }
-    let mut spans: Vec<Span> = all.into_inner().unwrap_or_else(PoisonError::into_inner);
+fn sort(spans: &mut [Span]) {
     spans.par_sort_unstable_by_key(|span| span.trace);
     spans.par_chunk_by_mut(|a, b| a.trace == b.trace).for_each(tree::sort);
+}
+
+/// `paths` are files, folders, or `-`. `progress` is told of each number of bytes read.
+pub fn load(paths: &[PathBuf], keep: Keep, progress: &(dyn Fn(usize) + Sync)) -> Loaded {
+    let (mut problems, shared, all) = (Vec::new(), Shared::default(), Mutex::new((Vec::new(), Vec::new())));
+    let sources = source::expand(paths, &mut problems);
+    let read_one = |source| {
+        let mut recorder = Recorder::new(keep, &shared);
+        let content = read(source, &mut recorder, progress);
+        let (spans, links) = &mut *all.lock().unwrap_or_else(PoisonError::into_inner);
+        // The smaller list is the one that is copied.
+        if spans.len() < recorder.spans.len() {
+            std::mem::swap(spans, &mut recorder.spans);
+        }
+        spans.append(&mut recorder.spans);
+        links.append(&mut recorder.links);
+        content
+    };
+    let contents: Vec<_> = sources.par_iter().with_max_len(1).map(read_one).collect();
+    let ((mut spans, links), mut skipped) = (all.into_inner().unwrap_or_else(PoisonError::into_inner), Vec::new());
+    for (source, content) in sources.iter().zip(contents) {
+        match content {
+            Content::Read(errors) => problems.extend(errors.iter().map(|error| format!("{}:{error}", source.name()))),
+            // Beside spans, a collector's other files are no mistake.
+            Content::NoSpans(what) | Content::Foreign(what) if spans.is_empty() => {
+                problems.push(format!("{}: {what}", source.name()))
+            }
+            Content::NoSpans(_) | Content::Foreign(_) => skipped.push(source.path.clone()),
+        }
+    }
+    if sources.is_empty() && problems.is_empty() {
+        problems.extend(paths.iter().map(|path| format!("{}: this folder has no files", path.display())));
+    }
+    sort(&mut spans);
     spans.dedup_by(tree::merge);
-    let Tables { services, names, fits, trace_ids } = shared.tables;
-    let [services, names, fits, trace_ids] =
-        [services, names, fits, trace_ids].map(|texts| texts.into_inner().unwrap_or_else(PoisonError::into_inner));
-    Loaded {
+    if links::join(&mut spans, &links) {
+        sort(&mut spans);
+    }
+    let mut loaded = Loaded {
         spans,
-        tables: Tables { services, names, fits, trace_ids },
+        tables: shared.into_tables(),
+        requests: Texts::default(),
         problems,
         files: sources.len() - skipped.len(),
         skipped,
+    };
+    if let Keep::Requests = keep {
+        loaded.requests = std::mem::take(&mut loaded.tables.routes);
+        loaded.fit_to(&Rules::EMPTY);
     }
+    loaded
 }
 
 impl Loaded {
@@ -92,44 +99,32 @@ impl Loaded {
 
     /// In the order of their ids.
     pub fn traces(&self) -> impl Iterator<Item = Trace<'_>> {
-        self.spans.chunk_by(|a, b| a.trace == b.trace).map(|spans| Trace { loaded: self, spans })
+        self.spans.chunk_by(|a, b| a.trace == b.trace).map(|spans| Trace { tables: &self.tables, spans })
     }
 
-    /// The services that have spans, each with their number, the busiest first.
-    pub fn services(&self) -> Vec<(&str, usize)> {
+    /// The services that have spans, each with their number.
+    pub fn services(&self) -> impl Iterator<Item = (&str, usize)> {
         let mut counts: Vec<_> = self.tables.services.all().map(|name| (name, 0)).collect();
         self.spans.iter().for_each(|span| counts[span.service as usize].1 += 1);
-        counts.retain(|(name, count)| *count > 0 && !name.is_empty());
-        counts.sort_by_key(|&(name, count)| (std::cmp::Reverse(count), name));
-        counts
+        counts.into_iter().filter(|(name, count)| *count > 0 && !name.is_empty())
     }
 
-    /// The service that a call went to, as the trace spells it.
-    pub fn service(&self, origin: Origin) -> &str {
-        self.tables.services.get(origin.service)
+    /// Under [`Keep::Requests`], what a call's spans say of its request.
+    pub fn request(&self, origin: Origin) -> RequestLine<'_> {
+        origin
+            .routes
+            .iter()
+            .map(|&route| RequestLine::read(self.requests.get(route)))
+            .fold(RequestLine::default(), RequestLine::or)
     }
 
-    pub fn span_name(&self, origin: Origin) -> &str {
-        self.tables.names.get(origin.name)
-    }
-}
-
-impl Trace<'_> {
-    pub fn id(&self) -> String {
-        let [high, low] = self.spans[0].trace;
-        match self.spans.iter().map(|span| span.form).max() {
-            Some(IdForm::Text) => self.loaded.tables.trace_ids.get(low as u32).to_owned(),
-            Some(IdForm::Hex32) => format!("{high:016x}{low:016x}"),
-            _ => format!("{low:016x}"),
-        }
-    }
-
-    pub fn span_count(&self) -> usize {
-        self.spans.len()
-    }
-
-    /// Times are nanoseconds. `rules` are those that the trace was loaded with, or name only services.
-    pub fn execution(&self, rules: &Rules, tolerance: i64) -> Execution<Origin> {
-        calls::execution(*self, rules, tolerance)
+    /// Under [`Keep::Requests`], makes it as if the spans had been loaded for these rules, which go by method and path alone.
+    pub fn fit_to(&mut self, rules: &Rules) {
+        self.tables.routes = self.requests.map(|request| {
+            let mut route = String::new();
+            Partial { line: &RequestLine::read(request), shows_query: false, headers: &[], name: "" }
+                .write(rules, &mut route);
+            route
+        });
     }
 }

@@ -1,19 +1,16 @@
 //! What is kept of a span's request: how it fits each API, and the values that policies mention. Keeping this text once,
 //! and not each path, is what keeps spans small.
 
+use crate::request::{RequestLine, is_variable};
 use base64::prelude::*;
 use safepar_compiler::execution::Recorded;
-use safepar_runtime::request::{Api, Fit, Headers, Parameter, Source, Target, Value};
+use safepar_runtime::request::{Api, Fit, Headers, Parameter, PathPattern, Segment, Source, Target, Value};
 use safepar_runtime::tables::{ApiId, Rules};
 use std::fmt::Write;
 
-/// A request as a span has it. Its method and its path are empty if they were not recorded.
+/// A request as a span has it.
 pub struct Partial<'a> {
-    pub method: &'a str,
-    /// With its query.
-    pub path: &'a str,
-    /// The path is a route's, such as `/rows/{id}`.
-    pub is_template: bool,
+    pub line: &'a RequestLine<'a>,
     /// If there is no query, then the request had none.
     pub shows_query: bool,
     pub headers: &'a [(String, String)],
@@ -22,7 +19,11 @@ pub struct Partial<'a> {
 
 impl Partial<'_> {
     fn read<T>(&self, read: impl FnOnce(Target) -> T) -> T {
-        read(Target { method: self.method.as_bytes(), path: self.path.as_bytes(), headers: Headers(&self.headers) })
+        read(Target {
+            method: self.line.method.as_bytes(),
+            path: self.line.path.as_bytes(),
+            headers: Headers(&self.headers),
+        })
     }
 
     /// A span leaves out every header that it was not told to record, and may hide a parameter's value.
@@ -35,20 +36,28 @@ impl Partial<'_> {
             Source::InParameter(Parameter::Header(name)) => {
                 self.headers.iter().any(|(other, _)| other == name) && !is_hidden()
             }
-            Source::InParameter(Parameter::Query(_)) => self.shows_query && !is_hidden(),
-            _ => !self.path.is_empty() && !self.is_template,
+            Source::InParameter(Parameter::Query(_)) => {
+                (self.shows_query || self.line.path.contains('?')) && !is_hidden()
+            }
+            _ => !self.line.path.is_empty(),
         }
     }
 
     /// `None` if it lacks what it would take to tell.
     fn fit(&self, api: &Api) -> Option<Fit> {
-        let (lacks_method, lacks_path) =
-            (self.method.is_empty() && !api.methods.is_empty(), self.path.is_empty() && api.path.is_some());
-        if api.span.is_some_and(|span| span != self.name) || !(lacks_method || api.has_method(self.method.as_bytes())) {
+        let RequestLine { method, path, template, .. } = self.line;
+        let lacks_method = method.is_empty() && !api.methods.is_empty();
+        if api.span.is_some_and(|span| span != self.name) || !(lacks_method || api.has_method(method.as_bytes())) {
             return Some(Fit::No);
         }
-        let mut fit = if lacks_path { Fit::Yes } else { api.fit_of_path(self.path.as_bytes()) };
-        let mut lacks_any = lacks_method || lacks_path;
+        let of_path = match &api.path {
+            Some(_) if path.is_empty() && template.is_empty() => None,
+            Some(pattern) if path.is_empty() => {
+                fits_template(pattern, template).map(|fits| if fits { Fit::Yes } else { Fit::No })
+            }
+            _ => Some(api.fit_of_path(path.as_bytes())),
+        };
+        let (mut fit, mut lacks_any) = (of_path.unwrap_or(Fit::Yes), lacks_method || of_path.is_none());
         for condition in api.conditions {
             match self
                 .shows(Source::InParameter(condition.parameter))
@@ -65,7 +74,6 @@ impl Partial<'_> {
 
     /// Writes a letter for each API, and then a line for each value.
     pub fn write(&self, rules: &Rules, text: &mut String) {
-        text.clear();
         let letter = |fit| LETTERS.iter().find(|(_, other)| *other == fit).map_or('?', |(letter, _)| *letter);
         text.extend(rules.apis.iter().map(|api| letter(self.fit(api))));
         for (id, api) in rules.apis.iter().enumerate() {
@@ -81,6 +89,26 @@ impl Partial<'_> {
             }
         }
     }
+}
+
+/// Whether all the requests of a route fit a pattern, or none. `None` if some do.
+fn fits_template(pattern: &PathPattern, template: &str) -> Option<bool> {
+    let (mut wanted, mut is_sure) = (pattern.segments.iter(), true);
+    for segment in template.split('/').filter(|segment| !segment.is_empty()) {
+        let takes_several =
+            segment.contains(['*', '(', '^', '?']) || segment.contains("...") || segment.contains("path");
+        match (wanted.next(), is_variable(segment)) {
+            (None, _) if pattern.rest => return is_sure.then_some(true),
+            (_, true) if takes_several => return None,
+            (None, _) => return Some(false),
+            (Some(wanted), true) => is_sure &= *wanted == Segment::Variable(""),
+            (Some(wanted), false) if wanted.matches(segment.as_bytes()) => {}
+            // Zipkin keeps names in lower case.
+            (Some(Segment::Literal(text)), false) if text.to_ascii_lowercase() == segment => is_sure = false,
+            (Some(_), false) => return Some(false),
+        }
+    }
+    if wanted.next().is_some() { Some(false) } else { is_sure.then_some(true) }
 }
 
 const LETTERS: [(char, Option<Fit>); 5] = [

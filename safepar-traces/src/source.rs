@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 pub struct Source {
     pub path: PathBuf,
-    /// It was found in a folder, and its name does not say that it is JSON.
+    /// It was found in a folder, and its name does not say that it holds traces.
     pub may_be_foreign: bool,
 }
 
@@ -29,7 +29,9 @@ pub fn expand(paths: &[PathBuf], problems: &mut Vec<String>) -> Vec<Source> {
                 Ok(entry) if entry.file_type().is_file() => {
                     let name = entry.file_name().to_string_lossy().to_lowercase();
                     sources.push(Source {
-                        may_be_foreign: !name.contains(".json") && !name.contains(".ndjson"),
+                        may_be_foreign: ![".json", ".ndjson", ".binpb", ".pb"]
+                            .iter()
+                            .any(|ending| name.contains(ending)),
                         path: entry.into_path(),
                     });
                 }
@@ -49,13 +51,32 @@ impl Source {
     }
 }
 
+pub type Bytes<'a> = Box<dyn Read + 'a>;
+
+pub const GZIP: &[u8] = b"\x1f\x8b";
+pub const ZSTD: &[u8] = b"\x28\xb5\x2f\xfd";
+
 /// Opens a file, or `-`, as UTF-8. `progress` is told of each number of bytes read from the file itself.
-pub fn open<'a>(path: &Path, progress: &'a dyn Fn(usize)) -> io::Result<Box<dyn Read + 'a>> {
-    let file: Box<dyn Read> = if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
-    let (head, bytes) = peek(Counted(file, progress))?;
-    let bytes: Box<dyn Read> =
-        if head.starts_with(&[0x1f, 0x8b]) { Box::new(MultiGzDecoder::new(bytes)) } else { Box::new(bytes) };
-    let (head, bytes) = peek(bytes)?;
+pub fn open<'a>(path: &Path, progress: &'a dyn Fn(usize)) -> io::Result<Bytes<'a>> {
+    as_text(decompressed(open_bytes(path, progress)?)?)
+}
+
+pub fn open_bytes<'a>(path: &Path, progress: &'a dyn Fn(usize)) -> io::Result<Bytes<'a>> {
+    let file: Bytes = if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+    Ok(Box::new(Counted(file, progress)))
+}
+
+pub fn decompressed(bytes: Bytes) -> io::Result<Bytes> {
+    let (head, bytes) = peek(bytes, ZSTD.len())?;
+    Ok(match () {
+        () if head.starts_with(GZIP) => Box::new(MultiGzDecoder::new(bytes)),
+        () if head == ZSTD => Box::new(zstd::Decoder::new(bytes)?),
+        () => bytes,
+    })
+}
+
+pub fn as_text(bytes: Bytes) -> io::Result<Bytes> {
+    let (head, bytes) = peek(bytes, 2)?;
     // JSON, or a policy, starts with an ASCII character, so UTF-16 shows even without its mark.
     let mark: &[u8] = match head[..] {
         [1..0x80, 0] => &[0xff, 0xfe],
@@ -65,11 +86,22 @@ pub fn open<'a>(path: &Path, progress: &'a dyn Fn(usize)) -> io::Result<Box<dyn 
     Ok(Box::new(DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(mark.chain(bytes))))
 }
 
-/// The first two bytes, and a reader that still has them.
-fn peek(mut reader: impl Read) -> io::Result<(Vec<u8>, impl Read)> {
+/// The first bytes, and a reader that still has them. An error that comes after some is left for that reader.
+pub fn peek(mut reader: Bytes, length: usize) -> io::Result<(Vec<u8>, Bytes)> {
     let mut head = Vec::new();
-    reader.by_ref().take(2).read_to_end(&mut head)?;
-    Ok((head.clone(), Cursor::new(head).chain(reader)))
+    match reader.by_ref().take(length as u64).read_to_end(&mut head) {
+        Err(error) if head.is_empty() => Err(error),
+        Err(error) => Ok((head.clone(), Box::new(Cursor::new(head).chain(Failing(Some(error)))))),
+        Ok(_) => Ok((head.clone(), Box::new(Cursor::new(head).chain(reader)))),
+    }
+}
+
+struct Failing(Option<io::Error>);
+
+impl Read for Failing {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        self.0.take().map_or(Ok(0), Err)
+    }
 }
 
 struct Counted<'a>(Box<dyn Read>, &'a dyn Fn(usize));

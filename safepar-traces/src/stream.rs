@@ -7,7 +7,7 @@ use serde::de::IgnoredAny;
 use std::io::Read;
 
 const CHUNK: usize = 256 * 1024;
-const MAX_VALUE_BYTES: usize = 64 << 20;
+pub const MAX_VALUE_BYTES: usize = 64 << 20;
 const MAX_DEPTH: usize = 32;
 
 pub struct Error {
@@ -96,16 +96,36 @@ impl<'a> Stream<'a> {
         }
     }
 
-    /// The first key of the object that comes next, as it is written.
-    pub fn first_key(&mut self) -> &[u8] {
-        if self.window.len() - self.position < 4096 && !self.at_end {
+    /// The first result that `decide` has for a key of the object that comes next, among those that are not far ahead.
+    pub fn by_key<T>(&mut self, mut decide: impl FnMut(&[u8]) -> Option<T>) -> Option<T> {
+        if self.window.len() - self.position < CHUNK / 4 && !self.at_end {
             self.widen();
         }
-        let key = self.window[self.position..]
-            .get(1..)
-            .and_then(|rest| rest.trim_ascii_start().strip_prefix(b"\""))
-            .unwrap_or_default();
-        &key[..memchr::memchr(b'"', key).unwrap_or(0)]
+        let (mut rest, mut depth, mut is_key) = (&self.window[self.position..], 0, false);
+        while let Some((&byte, after)) = rest.split_first() {
+            rest = after;
+            match byte {
+                b'"' => {
+                    let mut escaped = false;
+                    let end = rest.iter().position(|&byte| {
+                        !std::mem::replace(&mut escaped, false) && {
+                            escaped = byte == b'\\';
+                            byte == b'"'
+                        }
+                    })?;
+                    if let Some(decided) = std::mem::take(&mut is_key).then(|| decide(&rest[..end])).flatten() {
+                        return Some(decided);
+                    }
+                    rest = &rest[end + 1..];
+                }
+                b'{' | b'[' => (depth, is_key) = (depth + 1, depth == 0),
+                b'}' | b']' if depth == 1 => return None,
+                b'}' | b']' => depth -= 1,
+                b',' => is_key = depth == 1,
+                _ => {}
+            }
+        }
+        None
     }
 
     fn expect(&mut self, wanted: &[u8]) -> Result<u8> {

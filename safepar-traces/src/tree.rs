@@ -17,13 +17,13 @@ pub fn merge(later: &mut Span, kept: &mut Span) -> bool {
         && (kept.service == 0 || kept.service == later.service)
         && (kept.kind == later.kind || kept.kind == Kind::Internal)
         && (kept.start == later.start || kept.start == NO_TIME || later.start == NO_TIME)
-        && (kept.parent == later.parent || !kept.has_parent || !later.has_parent);
+        && (kept.parent == later.parent || kept.parent == 0 || later.parent == 0);
     if is_same {
         let answered = if kept.answer_detail > later.answer_detail { [*kept, *later] } else { [*later, *kept] };
         let routed = if kept.path != 0 || (later.path == 0 && later.name == 0) { *kept } else { *later };
         *kept = Span {
             parent: kept.parent.max(later.parent),
-            has_parent: kept.has_parent | later.has_parent,
+            is_partial: kept.is_partial | later.is_partial,
             start: kept.start.max(later.start),
             end: kept.end.max(later.end),
             peer: kept.peer.max(later.peer),
@@ -33,7 +33,7 @@ pub fn merge(later: &mut Span, kept: &mut Span) -> bool {
             answer: answered[0].answer.or(answered[1].answer),
             answer_detail: answered[0].answer_detail,
             is_request: kept.is_request | later.is_request,
-            is_proxy: kept.is_proxy | later.is_proxy,
+            proxy: kept.proxy.max(later.proxy),
             ..*later
         };
     }
@@ -44,9 +44,11 @@ pub struct Forest {
     pub parents: Vec<u32>,
     /// Every span, after its parent.
     pub order: Vec<u32>,
+    /// The spans at which a circle of parents was cut.
+    pub cut: Vec<u32>,
 }
 
-fn with_id(spans: &[Span], id: u64) -> impl Iterator<Item = (usize, &Span)> {
+pub fn with_id(spans: &[Span], id: u64) -> impl Iterator<Item = (usize, &Span)> {
     let first = spans.partition_point(|span| span.id < id);
     (first..).zip(&spans[first..]).take_while(move |(_, span)| span.id == id).take(CANDIDATES)
 }
@@ -62,30 +64,34 @@ fn parent(spans: &[Span], index: usize) -> Option<usize> {
     let fitness = |(_, parent): &(usize, &Span)| {
         (parent.service == span.service, parent.kind == Kind::Server, (parent.start..=parent.end).contains(&span.start))
     };
-    with_id(spans, span.parent)
-        .filter(|(other, _)| span.has_parent && *other != index)
-        .max_by_key(fitness)
-        .map(|(parent, _)| parent)
-}
-
-/// Whether a span without a parent in the forest claims to have had one.
-pub fn is_orphan(span: &Span) -> bool {
-    span.has_parent && span.parent != 0 && span.parent != span.id
+    with_id(spans, span.parent).filter(|(other, _)| *other != index).max_by_key(fitness).map(|(parent, _)| parent)
 }
 
 impl Forest {
-    /// A cycle is cut where it is first met again, which leaves an orphan.
     pub fn new(spans: &[Span]) -> Self {
+        Self::of((0..spans.len()).map(|index| parent(spans, index).map_or(NO_PARENT, |parent| parent as u32)).collect())
+    }
+
+    pub fn parent(&self, span: usize) -> Option<usize> {
+        Some(self.parents[span]).filter(|&parent| parent != NO_PARENT).map(|parent| parent as usize)
+    }
+
+    /// Every span with its parent, after that parent.
+    pub fn downwards(&self) -> impl DoubleEndedIterator<Item = (usize, Option<usize>)> {
+        self.order.iter().map(|&span| (span as usize, self.parent(span as usize)))
+    }
+
+    /// A cycle is cut where it is first met again, which leaves an orphan.
+    pub fn of(mut parents: Vec<u32>) -> Self {
         #[derive(Clone, Copy, PartialEq)]
         enum Mark {
             New,
             Climbing,
             Placed,
         }
-        let mut parents: Vec<_> =
-            (0..spans.len()).map(|index| parent(spans, index).map_or(NO_PARENT, |parent| parent as u32)).collect();
-        let (mut marks, mut order) = (vec![Mark::New; spans.len()], Vec::with_capacity(spans.len()));
-        for start in 0..spans.len() as u32 {
+        let (mut marks, mut order, mut cut) =
+            (vec![Mark::New; parents.len()], Vec::with_capacity(parents.len()), Vec::new());
+        for start in 0..parents.len() as u32 {
             let (placed, mut at) = (order.len(), start);
             while marks.get(at as usize) == Some(&Mark::New) {
                 marks[at as usize] = Mark::Climbing;
@@ -93,12 +99,13 @@ impl Forest {
                 let parent = &mut parents[at as usize];
                 if marks.get(*parent as usize) == Some(&Mark::Climbing) {
                     *parent = NO_PARENT;
+                    cut.push(at);
                 }
                 at = *parent;
             }
             order[placed..].reverse();
             order[placed..].iter().for_each(|&span| marks[span as usize] = Mark::Placed);
         }
-        Self { parents, order }
+        Self { parents, order, cut }
     }
 }

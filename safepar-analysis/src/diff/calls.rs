@@ -143,7 +143,11 @@ impl<'a> Calls<'a> {
             calls.extend(choices.into_iter().map(|(values, _)| {
                 let odd = values.iter().filter(|(_, recorded)| !matches!(recorded, Recorded::Text(_))).count()
                     + doubts.concat().len();
-                let particulars = doubts.clone().map(|doubts| Particulars { values: values.clone(), doubts });
+                let particulars = doubts.clone().map(|doubts| Particulars {
+                    values: values.clone(),
+                    doubts,
+                    ..Particulars::default()
+                });
                 Rc::new(Tried { letter, particulars, oddness: odd as u64 })
             }));
         }

@@ -11,9 +11,9 @@ mod witness;
 
 pub use witness::Witness;
 
-use safepar_compiler::Program;
 use alphabet::Alphabet;
 use calls::Side;
+use safepar_compiler::Program;
 use safepar_runtime::tables::{Policy, Rules, split_call_key};
 use search::Search;
 

@@ -1,7 +1,7 @@
 //! The report as one page, with no script and nothing to fetch.
 
-use super::findings::{Findings, Shown};
-use crate::output::{count, printable};
+use super::findings::{Findings, Group};
+use crate::output::count;
 use safepar_compiler::execution::Row;
 use safepar_runtime::monitor::Verdict;
 
@@ -24,7 +24,7 @@ fn with_code(text: &str) -> String {
         .collect()
 }
 
-pub fn page(findings: &Findings, no_run: Option<&str>) -> String {
+pub fn page(findings: &Findings, input: &str, problems: &[String]) -> String {
     let heads: String = Verdict::ALL.map(|verdict| format!("<th>{}</th>", verdict.name())).concat();
     let row = |(name, counts): (&str, &[usize; 4])| {
         let cell = |(verdict, &runs): (Verdict, &usize)| {
@@ -37,12 +37,10 @@ pub fn page(findings: &Findings, no_run: Option<&str>) -> String {
         )
     };
     let rows: String = findings.policy.program.rules.subjects().zip(&findings.counts).map(row).collect();
-    let problems = findings.loaded.problems.iter().map(|problem| printable(problem)).chain(no_run.map(str::to_owned));
     let problems: String =
-        problems.map(|problem| format!("<pre class=\"violated\">{}</pre>\n", escaped(&problem))).collect();
+        problems.iter().map(|problem| format!("<pre class=\"violated\">{}</pre>\n", escaped(problem))).collect();
     let groups = findings.groups();
-    let sections: String =
-        groups.iter().take(GROUPS_SHOWN).map(|group| section(group.runs, &findings.show(group))).collect();
+    let sections: String = groups.iter().take(GROUPS_SHOWN).map(|group| section(group)).collect();
     let more = if groups.len() > GROUPS_SHOWN {
         format!("<p>{} more groups are not shown.</p>", groups.len() - GROUPS_SHOWN)
     } else {
@@ -64,13 +62,13 @@ pub fn page(findings: &Findings, no_run: Option<&str>) -> String {
 </html>
 "#,
         include_str!("report.css"),
-        findings.extent(),
+        findings.extent(input),
         escaped(&findings.policy.source.path.to_string_lossy()),
         if groups.is_empty() { "" } else { LEGEND },
     )
 }
 
-fn section(runs: usize, shown: &Shown) -> String {
+fn section(shown: &Group) -> String {
     let line = shown
         .line
         .as_ref()
@@ -81,7 +79,7 @@ fn section(runs: usize, shown: &Shown) -> String {
         "<section>\n<h2 class=\"{}\">{}</h2>\n<p class=\"soft\">{}. This is trace <code>{}</code>.</p>\n{}\n{}{}</section>\n",
         shown.explanation.verdict.name(),
         with_code(&shown.explanation.headline()),
-        count(runs, "run"),
+        count(shown.runs, "run"),
         escaped(&shown.trace_id),
         line.unwrap_or_default(),
         timeline(shown),
@@ -89,9 +87,9 @@ fn section(runs: usize, shown: &Shown) -> String {
     )
 }
 
-fn timeline(shown: &Shown) -> String {
+fn timeline(shown: &Group) -> String {
     let rows = &shown.explanation.rows;
-    let times = |row: &Row| (shown.execution.calls[row.call].start, shown.execution.calls[row.call].end);
+    let times = |row: &Row| shown.times[&row.call];
     let hull = |rows: &mut dyn Iterator<Item = &Row>| {
         rows.map(times).fold((i64::MAX, i64::MIN), |(first, last), (start, end)| (first.min(start), last.max(end)))
     };

@@ -13,6 +13,7 @@ use safepar_mesh::{Mesh, Options, Played, Service, tools};
 use safepar_runtime::monitor::Verdict;
 use safepar_runtime::request::ServiceName;
 use safepar_runtime::tables::Rules;
+use safepar_traces::Keep;
 use scenes::Scene;
 use serde_json::json;
 use std::collections::BTreeSet;
@@ -45,7 +46,7 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<Status> {
     let filter = Crate::load(&arguments.folder)?;
     let rules = filter.program.rules;
-    let loaded = (!arguments.traces.is_empty()).then(|| input::load(&arguments.traces, rules));
+    let loaded = (!arguments.traces.is_empty()).then(|| input::load(&arguments.traces, Keep::For(rules)));
     let scenes = match &loaded {
         Some(loaded) => scenes::of_traces(rules, loaded, arguments.clocks.tolerance, arguments.limit.get())?,
         None => scenes::of_examples(&filter.program)?,
@@ -61,7 +62,7 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<Status> {
                 play_all(rules, &mesh, &scenes, out).await
             })?;
         }
-        Some(loaded) => note(input::explain_no_run(rules, loaded)),
+        Some(loaded) => note(input::explain_no_run(rules, loaded.services())),
         None => note(
             "there is nothing to play: add an example such as `accept my_policy: root { first; second };`, or name a trace file",
         ),

@@ -79,7 +79,7 @@ pub fn of_traces(rules: &Rules, loaded: &Loaded, tolerance: i64, limit: usize) -
                 Some(_) => {
                     let (script, origins) = Retimer::script(rules, &execution, root, response)?;
                     let names = origins.iter().map(|&call| &execution.calls[call]);
-                    let names = names.map(|call| call_name(rules, loaded, call) + &values(rules, call)).collect();
+                    let names = names.map(|call| call_name(rules, trace, call) + &values(rules, call)).collect();
                     scenes.push(Scene {
                         title: format!("trace {}", printable(&trace.id())),
                         script,

@@ -77,12 +77,13 @@ fn a_built_crate_still_builds_once_its_folder_has_moved() {
 #[test]
 fn the_command_installs_from_packages_and_makes_crates_that_build() {
     let folder = with_tools();
-    let crates = ["runtime", "compiler", "macros", "traces", "analysis", "mesh", "cli"].map(|name| format!("safepar-{name}"));
+    let crates =
+        ["runtime", "compiler", "macros", "traces", "analysis", "mesh", "cli"].map(|name| format!("safepar-{name}"));
     let each =
         |template: &str, count| crates[..count].iter().map(|name| template.replace("NAME", name)).collect::<String>();
     let package = format!(
         "cargo package --quiet --no-verify --allow-dirty --manifest-path \"$FILTERS/../Cargo.toml\" --target-dir packaged {}",
-        each("-p NAME ", 6)
+        each("-p NAME ", 7)
     );
     let unpack = each("mkdir NAME; tar -xzf packaged/package/NAME-*.crate --strip-components 1 -C NAME; ", 7);
     let patches = each("--config 'patch.crates-io.NAME.path=\"NAME\"' ", 6);

@@ -1,7 +1,7 @@
 //! A verdict in the user's terms: the call tree, the call at fault, and what was allowed there.
 
 use super::judge::{Judge, Note, Violation};
-use super::{Execution, Run};
+use super::{Event, Execution, Reason, Run};
 use crate::Program;
 use safepar_runtime::monitor::{Allowed, Digest, Ending, Fault, Step, Verdict, Watch};
 use safepar_runtime::tables::{Edge, Policy, Return};
@@ -19,6 +19,8 @@ pub struct Explanation {
     pub kind: &'static str,
     pub call: String,
     pub expected: String,
+    /// Why it is inconclusive. [`Self::call`] is then the call that this is about.
+    pub reason: Option<Reason>,
     pub line: Option<usize>,
     pub rows: Vec<Row>,
     /// Calls of a large tree that are too far from the fault to show.
@@ -43,6 +45,7 @@ struct Notes {
     still_out: bool,
     ending: Option<Ending>,
     fault: Option<Fault>,
+    doubt: Option<Reason>,
 }
 
 impl Program {
@@ -58,6 +61,7 @@ impl Program {
                 }
                 Note::Invisible => notes.invisible = true,
                 Note::Ended(ending) => notes.ending = Some(ending),
+                Note::Doubted(reason) => notes.doubt = notes.doubt.or(Some(reason)),
                 Note::Departed(fault) => notes.fault = notes.fault.or(Some(fault)),
             }
         };
@@ -67,7 +71,8 @@ impl Program {
         // For a protection, what matters is where the call came from.
         let reaches = |&&root: &&usize| execution.subtree(root).any(|(call, _)| call == run.root);
         let top = if policy.is_some() { run.root } else { *execution.roots.iter().find(reaches).unwrap_or(&run.root) };
-        let (shown, hidden) = window(execution.subtree(top).collect(), violation.map(|violation| violation.call));
+        let focus = violation.map(|violation| violation.call).or(run.doubt.map(|(_, call)| call));
+        let (shown, hidden) = window(execution.subtree(top).collect(), focus);
         let row = |(call, depth)| Row {
             call,
             depth,
@@ -83,7 +88,8 @@ impl Program {
             policy: self.rules.subjects().nth(run.subject).unwrap_or_default(),
             verdict: run.verdict,
             kind: violation.map_or("", |violation| violation.fault.kind.name()),
-            call: violation.map(|violation| name(violation.call)).unwrap_or_default(),
+            call: focus.map(&name).unwrap_or_default(),
+            reason: run.doubt.map(|(reason, _)| reason),
             expected: violation
                 .map(|violation| violation.fault.allowed.describe(self.annotated, policy).to_string())
                 .unwrap_or_default(),
@@ -133,10 +139,8 @@ impl Program {
             _ if own.invisible => return "ignored".to_owned(),
             (Some(Step::Ignore), _) => return "taken by `..`".to_owned(),
             (Some(Step::Watch(Watch { void: Some(allowed), .. })), _) => format!("expected {}", expected(allowed)),
-            (Some(Step::Watch(watch)), _) if watch.ticket.is_unsure || watch.ticket.by == Digest::UNKNOWN => {
-                return "a value that it needs was not recorded".to_owned();
-            }
-            (_, Some(Ending::Lost)) => return "evidence is missing".to_owned(),
+            _ if let Some(reason) = own.doubt => return reason.name().replace('_', " "),
+            (_, Some(Ending::Lost)) => return String::new(),
             (Some(Step::Watch(watch)), Some(Ending::Matched)) if watch.optional => {
                 match policy.ret(watch.ticket.site, execution.calls[call].answer) {
                     Return::To(_) if matches!(watch.ticket.by, Digest::MISSING | Digest::CONFLICTING) => {
@@ -174,11 +178,13 @@ fn mark_still_out<T>(
 ) -> Option<Watch> {
     let (parent, _) = violation.within.filter(|_| matches!(violation.fault.allowed, Allowed::Returns(_)))?;
     let mut step = None;
-    for call in execution.children(parent) {
+    let children = execution.children(parent);
+    let returns = execution.events(parent, &children).into_iter().filter(|(.., event)| *event == Event::Return);
+    for (time, call) in returns.map(|(time, index, _)| (time, children[index as usize])) {
         if let Some(notes @ &mut Notes { step: Some(Step::Watch(watch)), .. }) = notes.get_mut(&call)
             && watch.ticket.first.is_none()
         {
-            notes.still_out = execution.calls[call].end.saturating_sub(execution.tolerance) > violation.time;
+            notes.still_out = time > violation.time;
             step = step.or(notes.still_out.then_some(watch));
         }
     }
@@ -207,6 +213,9 @@ impl Explanation {
     /// One line that says what went wrong.
     pub fn headline(&self) -> String {
         match self.kind {
+            "" if let Some(reason) = self.reason => {
+                format!("`{}` is inconclusive ({}) at `{}`: {}", self.policy, reason.name(), self.call, reason.text())
+            }
             "" => format!("`{}` is {}", self.policy, self.verdict.name()),
             "count" => format!("`{}` is violated (count) at `{}`: {}", self.policy, self.call, self.expected),
             kind => format!("`{}` is violated ({kind}) at `{}`: expected {}", self.policy, self.call, self.expected),

@@ -1,9 +1,9 @@
 //! Drives the monitor over an execution, as the sidecars would have.
 
 use super::gaps::{has_one_reading, is_certain};
-use super::{Call, Event, Evidence, Execution};
+use super::{Call, Event, Evidence, Execution, Reason, readings};
 use safepar_runtime::monitor::{Allowed, Digest, Ending, Fault, Frame, Ledger, Salt, Step, Ticket, Verdict, Watch};
-use safepar_runtime::tables::{BlockId, Policy, Rules, StateId, members};
+use safepar_runtime::tables::{ApiId, BlockId, Policy, Return, Rules, StateId, members};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Run {
@@ -13,6 +13,8 @@ pub struct Run {
     pub verdict: Verdict,
     /// The first in time.
     pub violation: Option<Violation>,
+    /// Why it is inconclusive, and the call that this is about.
+    pub doubt: Option<(Reason, usize)>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -25,18 +27,28 @@ pub struct Violation {
     pub(super) time: i64,
 }
 
+impl Violation {
+    /// The call whose body it is in.
+    pub fn body(&self) -> Option<usize> {
+        self.within.map(|(call, _)| call)
+    }
+}
+
 /// What an explanation wants to know of a call.
 pub(super) enum Note {
     /// The block that took it, if any, and a number for this one time that the body was in it.
     Taken(Step, Option<(BlockId, usize)>),
     Invisible,
     Ended(Ending),
+    /// The record leaves something open about it.
+    Doubted(Reason),
     /// Its body has a fault.
     Departed(Fault),
 }
 
 /// A body that is being judged.
 struct Body {
+    subject: usize,
     call: usize,
     watch: Watch,
     strict: bool,
@@ -60,16 +72,19 @@ pub(super) struct Judge<'a, T, F> {
     unwatched: Vec<usize>,
     /// Calls of protected APIs that a run has vouched for, and calls below which that is unknown.
     vouched: Vec<usize>,
-    in_doubt: Vec<usize>,
+    in_doubt: Vec<(usize, Reason)>,
     violation: Option<Violation>,
+    /// The first in a body that no open block can ignore, and the first in any.
+    doubts: [Option<(Reason, usize)>; 2],
 }
 
 /// The runs of all policies, and a run for each call of a protected API.
 pub fn judge<T>(rules: &Rules, execution: &Execution<T>) -> Vec<Run> {
     let mut judge = Judge::new(rules, execution, |_, _| {});
     let mut runs = Vec::new();
-    for subject in members(execution.calls.iter().flat_map(Call::readings).fold(0, |set, api| set | rules.root_of(api)))
-    {
+    let apis =
+        || execution.calls.iter().flat_map(|call| call.readings().chain(call.particulars().maybes.iter().copied()));
+    for subject in members(apis().fold(0, |set, api| set | rules.root_of(api))) {
         judge.unwatched.extend(execution.roots.iter().rev());
         while let Some(call) = judge.unwatched.pop() {
             match judge.run(subject, call) {
@@ -78,7 +93,7 @@ pub fn judge<T>(rules: &Rules, execution: &Execution<T>) -> Vec<Run> {
             }
         }
     }
-    if execution.calls.iter().flat_map(Call::readings).any(|api| rules.protection(api).is_some()) {
+    if apis().any(|api| rules.protection(api).is_some()) {
         runs.extend(judge.protections());
     }
     runs
@@ -94,45 +109,66 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
             vouched: Vec::new(),
             in_doubt: Vec::new(),
             violation: None,
+            doubts: [None; 2],
         }
     }
 
     fn protections(&mut self) -> Vec<Run> {
         let calls = &self.execution.calls;
-        let mut verdicts = vec![Verdict::Violated; calls.len()];
-        self.in_doubt.extend(self.execution.roots.iter().filter(|&&root| calls[root].orphan));
-        while let Some(call) = self.in_doubt.pop() {
-            if std::mem::replace(&mut verdicts[call], Verdict::Inconclusive) == Verdict::Violated {
-                self.in_doubt.extend(self.execution.unordered_children(call));
+        let (mut reasons, mut is_vouched) = (vec![None; calls.len()], vec![false; calls.len()]);
+        let orphans = self.execution.roots.iter().filter(|&&root| calls[root].orphan);
+        self.in_doubt.extend(orphans.map(|&root| (root, Reason::MissingParent)));
+        while let Some((call, reason)) = self.in_doubt.pop() {
+            if reasons[call].replace(reason).is_none() {
+                self.in_doubt.extend(self.execution.unordered_children(call).map(|child| (child, reason)));
             }
         }
-        self.vouched.iter().for_each(|&call| verdicts[call] = Verdict::Accepted);
-        let run = |(root, verdict): (usize, Verdict)| {
-            let violation = Violation { fault: Fault::UNVOUCHED, call: root, within: None, time: calls[root].start };
-            let subjects = calls[root].readings().filter_map(|api| self.rules.protection(api));
-            let violation = (verdict == Verdict::Violated).then_some(violation);
-            members(subjects.fold(0, |set, subject| set | 1 << subject)).map(move |subject| Run {
-                subject,
-                root,
-                verdict,
-                violation,
-            })
-        };
-        verdicts.into_iter().enumerate().flat_map(run).collect()
+        self.vouched.iter().for_each(|&call| is_vouched[call] = true);
+        let mut runs = Vec::new();
+        for (root, call) in calls.iter().enumerate() {
+            let add = |set: u64, api| set | self.rules.protection(api).map_or(0, |subject| 1 << subject);
+            let (sure, possible) =
+                (call.readings().fold(0, add), call.particulars().maybes.iter().copied().fold(0, add));
+            for subject in members(sure | possible) {
+                let is_sure = sure >> subject & 1 == 1 && call.uncertain != Some(Reason::UnknownPeer);
+                let (verdict, reason) = match if is_sure { reasons[root] } else { call.uncertain } {
+                    _ if is_sure && is_vouched[root] => (Verdict::Accepted, None),
+                    None => (Verdict::Violated, None),
+                    reason => (Verdict::Inconclusive, reason),
+                };
+                let violation = Violation { fault: Fault::UNVOUCHED, call: root, within: None, time: call.start };
+                let violation = (verdict == Verdict::Violated).then_some(violation);
+                runs.push(Run { subject, root, verdict, violation, doubt: reason.map(|reason| (reason, root)) });
+            }
+        }
+        runs
     }
 
-    /// The run that starts at a call, if one does.
+    /// The run that starts at a call, if one does or may.
     pub fn run(&mut self, subject: usize, root: usize) -> Option<Run> {
         let (policy, call) = (&self.rules.policies[subject], &self.execution.calls[root]);
-        let verdict = match policy.start_run(call.api, call.particulars(), (Salt::default(), false))? {
-            Err(fault) => {
+        let start = |api| policy.start_run(api, call.particulars(), (Salt::default(), false));
+        let started = call.readings().find_map(start);
+        let is_other = |&maybe: &ApiId| start(maybe) != started;
+        // An address in a caller's span is no sign of a request that has entered the mesh.
+        let is_unsure =
+            call.uncertain == Some(Reason::UnknownRequest) && call.particulars().maybes.iter().any(is_other);
+        let verdict = match started {
+            _ if is_unsure => {
+                self.doubt(Reason::UnknownRequest, root, true);
+                self.in_doubt.push((root, Reason::UnknownRequest));
+                self.unwatched.extend(self.execution.unordered_children(root));
+                Verdict::Inconclusive
+            }
+            None => return None,
+            Some(Err(fault)) => {
                 self.violate(Violation { fault, call: root, within: None, time: call.start });
                 self.unwatched.extend(self.execution.unordered_children(root));
                 Verdict::Violated
             }
-            Ok(watch) => {
-                let (verdict, fault) =
-                    policy.finish_run(watch.ticket.site, self.bodies(policy, root, watch), call.answer);
+            Some(Ok(watch)) => {
+                let ending = self.bodies(subject, root, watch);
+                let (verdict, fault) = policy.finish_run(watch.ticket.site, ending, call.answer);
                 fault.into_iter().for_each(|fault| {
                     self.violate(Violation { fault, call: root, within: Some((root, watch)), time: call.end })
                 });
@@ -140,8 +176,16 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
             }
         };
         // A call that comes late, or outlives its parent, can violate the policy after the root has its verdict.
-        let violation = self.violation.take();
-        Some(Run { subject, root, verdict: if violation.is_some() { Verdict::Violated } else { verdict }, violation })
+        let (violation, [strict, any]) = (self.violation.take(), std::mem::take(&mut self.doubts));
+        let verdict = if violation.is_some() { Verdict::Violated } else { verdict };
+        let doubt =
+            (verdict == Verdict::Inconclusive).then(|| strict.or(any).unwrap_or((Reason::UnknownOutcome, root)));
+        Some(Run { subject, root, verdict, violation, doubt })
+    }
+
+    fn doubt(&mut self, reason: Reason, call: usize, strict: bool) {
+        (self.observe)(call, Note::Doubted(reason));
+        self.doubts.iter_mut().skip(usize::from(!strict)).for_each(|first| _ = first.get_or_insert((reason, call)));
     }
 
     fn violate(&mut self, violation: Violation) {
@@ -150,8 +194,8 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
         }
     }
 
-    fn bodies(&mut self, policy: &Policy, root: usize, watch: Watch) -> Ending {
-        let mut stack = vec![self.body(policy, root, watch, true)];
+    fn bodies(&mut self, subject: usize, root: usize, watch: Watch) -> Ending {
+        let (policy, mut stack) = (&self.rules.policies[subject], vec![self.body(subject, root, watch, true)]);
         // Had its value been another, the run would have failed at its start.
         stack.iter_mut().filter(|_| watch.ticket.is_unsure).for_each(|body| body.frame.note_loss());
         let mut ending = Ending::Lost;
@@ -172,26 +216,35 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
         ending
     }
 
-    fn body(&self, policy: &Policy, id: usize, watch: Watch, strict: bool) -> Body {
-        let (execution, call) = (self.execution, &self.execution.calls[id]);
+    fn body(&mut self, subject: usize, id: usize, watch: Watch, strict: bool) -> Body {
+        let (policy, execution, call) = (&self.rules.policies[subject], self.execution, &self.execution.calls[id]);
         let children = execution.children(id);
         let mut events = execution.events(id, &children);
         events.reverse();
         let children = children.into_iter().map(|child| (child, None)).collect();
         let (mut frame, state) = (Frame::new(watch.entry), policy.state(watch.entry));
         let mut ending = None;
+        // A body that says what may be called needs a record of what was.
+        let asks_little = state.free || (state.may_end && state.named == 0 && state.forks.is_empty());
         match call.evidence {
-            _ if self.rules.is_external(call.api) => {
+            _ if call.readings().any(|api| self.rules.is_external(api)) => {
                 events.clear();
                 ending = Some(policy.external_ending(watch.entry));
             }
             // As in the filter: an error that the callee has not confirmed may be the network's.
-            Evidence::CallerOnly if call.answer.is_err() || !state.may_end => frame.lose_place(),
-            Evidence::Gaps if !state.free => frame.note_loss(),
+            Evidence::CallerOnly if call.answer.is_err() || !asks_little => frame.lose_place(),
+            Evidence::Circular => frame.lose_place(),
+            evidence if evidence.has_gaps() && !state.free => frame.note_loss(),
             _ => {}
         }
+        if frame.is_lost() || ending == Some(Ending::Lost) {
+            self.doubt(call.evidence.reason(), id, strict);
+        }
+        if watch.ticket.is_unsure || watch.ticket.by == Digest::UNKNOWN {
+            self.doubt(Reason::UnknownValue, id, strict);
+        }
         let ledger = policy.has_values().then(|| Box::new(Ledger::new(watch.scope.unwrap_or_default())));
-        Body { call: id, watch, strict, frame, ledger, children, events, current: 0, block: None, ending }
+        Body { subject, call: id, watch, strict, frame, ledger, children, events, current: 0, block: None, ending }
     }
 
     /// Returns the body of a call that has started, to be judged next.
@@ -203,26 +256,53 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
             return None;
         }
         let (id, judged) = body.children[index as usize];
-        let call = &self.execution.calls[id];
-        if event == Event::Return {
-            let (entry, ticket, ending) = judged.filter(|_| body.ending.is_none())?;
-            let fault =
-                body.frame.returned(policy, (entry, ticket), ending, call.answer, body.ledger.as_deref_mut())?;
-            self.fault(policy, body, fault, id, time);
-            return None;
+        if event == Event::Start {
+            body.current = index as usize;
+            return self.start(policy, body, id, time);
         }
-        if call.uncertain {
+        let ((entry, ticket, ending), answer) =
+            (judged.filter(|_| body.ending.is_none())?, self.execution.calls[id].answer);
+        if matches!(policy.ret(ticket.site, answer), Return::Unknown) {
+            self.doubt(Reason::UnknownOutcome, id, false);
+        }
+        let fault = body.frame.returned(policy, (entry, ticket), ending, answer, body.ledger.as_deref_mut())?;
+        self.fault(policy, body, fault, id, time);
+        None
+    }
+
+    /// `None` if the call is ignored.
+    fn step(&mut self, policy: &Policy, body: &mut Body, id: usize) -> Option<(ApiId, Step)> {
+        let (call, is_late): (&Call<T>, _) = (&self.execution.calls[id], body.ending.is_some());
+        let step = |frame: &mut Frame, api, ledger: Option<&mut Ledger>| match is_late {
+            true => frame.late_call(policy, api, call.particulars(), ledger),
+            false => frame.call(policy, api, call.particulars(), ledger),
+        };
+        let trial = |api| step(&mut body.frame.clone(), api, None);
+        let matters = |reason: &Reason| match reason {
+            _ if policy.state(body.watch.entry).free => false,
+            Reason::UnknownPeer | Reason::UnknownRequest => !readings::come_to_the_same(self.rules, call, trial),
+            _ => true,
+        };
+        if let Some(reason) = call.uncertain.filter(matters) {
             body.frame.lose_place();
+            body.ending = body.ending.map(|ending| if ending == Ending::Matched { Ending::Lost } else { ending });
+            self.doubt(reason, id, body.strict);
         }
-        let Some(api) = call.readings().find(|&api| !self.rules.is_ignored(api)) else {
+        let api = readings::step_of(self.rules, body.subject, call)?;
+        let step = step(&mut body.frame, api, body.ledger.as_deref_mut());
+        let Some(fault) = readings::ban(self.rules, (policy, &body.frame), step, call) else {
+            return Some((api, step));
+        };
+        body.frame.fail(fault.kind);
+        Some((api, Step::Fault(fault)))
+    }
+
+    fn start(&mut self, policy: &Policy, body: &mut Body, id: usize, time: i64) -> Option<Body> {
+        let (call, evidence) = (&self.execution.calls[id], self.execution.calls[body.call].evidence);
+        let Some((api, mut step)) = self.step(policy, body, id) else {
             (self.observe)(id, Note::Invisible);
             self.unwatched.push(id);
             return None;
-        };
-        let mut step = if body.ending.is_none() {
-            body.frame.call(policy, api, call.particulars(), body.ledger.as_deref_mut())
-        } else {
-            body.frame.late_call(policy, api, call.particulars(), body.ledger.as_deref_mut())
         };
         if matches!(step, Step::Fault(fault) if !self.fault(policy, body, fault, id, time)) {
             step = Step::Unknown;
@@ -231,22 +311,20 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
             body.frame.block().map(|block| body.block.filter(|(current, _)| *current == block).unwrap_or((block, id)));
         (self.observe)(id, Note::Taken(step, body.block));
         let Step::Watch(mut watch) = step else {
-            self.in_doubt.extend((step == Step::Unknown).then_some(id));
+            let reason = self.doubts[1].map_or(evidence.reason(), |(reason, _)| reason);
+            self.in_doubt.extend((step == Step::Unknown).then_some((id, reason)));
             self.unwatched.push(id);
             return None;
         };
-        self.vouched.extend((watch.vouches && self.rules.protection(call.api).is_some()).then_some(id));
-        self.in_doubt.extend(watch.ticket.is_unsure.then_some(id));
-        if self.rules.is_external(call.api) {
+        self.vouched.extend((watch.vouches && self.rules.protection(api).is_some()).then_some(id));
+        self.in_doubt.extend(watch.ticket.is_unsure.then_some((id, Reason::UnknownValue)));
+        if call.readings().any(|api| self.rules.is_external(api)) {
             self.unwatched.extend(self.execution.unordered_children(id));
         }
-        body.current = index as usize;
-        let has_gaps = self.execution.calls[body.call].evidence == Evidence::Gaps;
         // A missing call may have been the one to bind them.
-        watch.scope.iter_mut().filter(|_| has_gaps).for_each(|scope| scope.variables.fill(Digest::UNKNOWN));
-        let may_be_misread = has_gaps && !has_one_reading(policy, body.watch.entry, call.api, watch);
-        let mut below = self.body(policy, id, watch, body.strict && !watch.optional);
-        if may_be_misread {
+        watch.scope.iter_mut().filter(|_| evidence.has_gaps()).for_each(|scope| scope.variables.fill(Digest::UNKNOWN));
+        let mut below = self.body(body.subject, id, watch, body.strict && !watch.optional);
+        if evidence.has_gaps() && !has_one_reading(policy, body.watch.entry, api, watch) {
             below.frame.lose_place();
         }
         Some(below)
@@ -254,9 +332,9 @@ impl<'a, T, F: FnMut(usize, Note)> Judge<'a, T, F> {
 
     /// Returns whether the fault stands, which it does not if a missing call could explain it.
     fn fault(&mut self, policy: &Policy, body: &mut Body, fault: Fault, call: usize, time: i64) -> bool {
-        if self.execution.calls[body.call].evidence == Evidence::Gaps
-            && !is_certain(policy, body.watch.entry, fault, self.execution.calls[call].api)
-        {
+        let (at_fault, evidence) = (&self.execution.calls[call], self.execution.calls[body.call].evidence);
+        let mut apis = at_fault.readings().chain(at_fault.particulars().maybes.iter().copied());
+        if evidence.has_gaps() && !apis.all(|api| is_certain(policy, body.watch.entry, fault, api)) {
             body.frame = Frame::new(body.watch.entry);
             body.frame.lose_place();
             return false;

@@ -1,14 +1,17 @@
 //! Whole executions, from examples or from traces, and their verdicts.
 
+mod evidence;
 mod examples;
 mod explain;
 mod gaps;
 mod judge;
 mod particulars;
 mod plan;
+mod readings;
 mod schedule;
 
 pub use crate::samples::Sample;
+pub use evidence::{Evidence, Reason};
 pub use examples::Example;
 pub(crate) use examples::check_examples;
 pub use explain::{Explanation, Row};
@@ -17,16 +20,6 @@ pub use particulars::{Particulars, Recorded, Request};
 
 use safepar_runtime::outcome::Answer;
 use safepar_runtime::tables::ApiId;
-
-/// How much is known of the calls that a call made.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Evidence {
-    Complete,
-    /// Only the caller has recorded this call.
-    CallerOnly,
-    /// Some calls that are known to be missing may be its own.
-    Gaps,
-}
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Event {
@@ -47,8 +40,10 @@ pub struct Call<T> {
     pub evidence: Evidence,
     /// It has no parent here, but had one that was not recorded.
     pub orphan: bool,
-    /// The record does not say when it was made, or which API it called.
-    pub uncertain: bool,
+    /// Why the record does not say when it was made, or which API it called.
+    pub uncertain: Option<Reason>,
+    /// Its times are from the clock of its caller, as are those of the other calls with this mark.
+    pub by_callers_clock: bool,
     /// Most calls have none.
     pub particulars: Option<Box<Particulars>>,
     pub detail: T,
@@ -65,7 +60,8 @@ impl<T> Call<T> {
             answer,
             evidence: Evidence::Complete,
             orphan: false,
-            uncertain: false,
+            uncertain: None,
+            by_callers_clock: false,
             particulars: None,
             detail,
         }
@@ -76,13 +72,15 @@ impl<T> Call<T> {
     }
 
     pub fn particulars(&self) -> &Particulars {
-        static NONE: Particulars = Particulars { values: Vec::new(), doubts: Vec::new() };
+        static NONE: Particulars =
+            Particulars { values: Vec::new(), doubts: Vec::new(), aliases: Vec::new(), maybes: Vec::new() };
         self.particulars.as_deref().unwrap_or(&NONE)
     }
 
-    /// Its API and its doubts.
+    /// Its API, its aliases and its doubts.
     pub fn readings(&self) -> impl Iterator<Item = ApiId> {
-        [self.api].into_iter().chain(self.particulars().doubts.iter().copied())
+        let Particulars { aliases, doubts, .. } = self.particulars();
+        [self.api].into_iter().chain(aliases.iter().chain(doubts).copied())
     }
 }
 
@@ -139,11 +137,35 @@ impl<T> Execution<T> {
         })
     }
 
+    /// For each of some siblings, a time until which it was out whatever the tolerance. On one clock that does not
+    /// round, that is its middle, or the start of a call that lies inside it.
+    fn out_until(&self, children: &[usize]) -> Vec<i64> {
+        const MILLISECOND: i64 = 1_000_000;
+        let mut timed: Vec<_> = children
+            .iter()
+            .map(|&child| &self.calls[child])
+            .enumerate()
+            .filter(|(_, call)| call.by_callers_clock)
+            .collect();
+        let (mut until, mut last_start) = (vec![i64::MIN; children.len()], i64::MIN);
+        if timed.iter().all(|(_, call)| call.start % MILLISECOND == 0) {
+            return until;
+        }
+        timed.sort_unstable_by_key(|(_, call)| (call.end, std::cmp::Reverse(call.start)));
+        for (index, call) in timed {
+            let inside = if last_start < call.end { last_start.saturating_add(1) } else { i64::MIN };
+            (until[index], last_start) = (call.start.midpoint(call.end).max(inside), last_start.max(call.start));
+        }
+        until
+    }
+
     /// The events of a call's body in order, each with its time and, but for the answer, an index into `children`.
     pub fn events(&self, call: usize, children: &[usize]) -> Vec<(i64, u32, Event)> {
         let answered = self.calls[call].answered;
         let mut events = vec![(answered, u32::MAX, Event::Answer)];
-        for (index, child) in (0..).zip(children.iter().map(|&child| &self.calls[child])) {
+        for ((index, child), out_until) in
+            (0..).zip(children.iter().map(|&child| &self.calls[child])).zip(self.out_until(children))
+        {
             // Within the tolerance, a call has started before the answer, and has returned before the next event.
             let start = if child.start.saturating_sub(self.tolerance) <= answered {
                 child.start.min(answered)
@@ -152,7 +174,7 @@ impl<T> Execution<T> {
             };
             events.extend([
                 (start, index, Event::Start),
-                (child.end.saturating_sub(self.tolerance).max(start), index, Event::Return),
+                (child.end.saturating_sub(self.tolerance).max(start).max(out_until), index, Event::Return),
             ]);
         }
         events.sort_unstable();

@@ -20,6 +20,10 @@ pub struct Particulars {
     pub values: Vec<(Value, Recorded)>,
     /// The other APIs that it may be a call of, as it gives a header or a parameter twice.
     pub doubts: Vec<ApiId>,
+    /// What it is under its callee's other names.
+    pub aliases: Vec<ApiId>,
+    /// The other APIs that it may be a call of, for all that the record says.
+    pub maybes: Vec<ApiId>,
 }
 
 impl Recorded {
@@ -62,7 +66,12 @@ impl Particulars {
             None => format!("{} not recorded", value.name),
         };
         let values = rules.api(api).into_iter().flat_map(|api| api.values).map(describe);
-        let doubts = self.doubts.iter().filter_map(|&doubt| Some(format!("perhaps {}", rules.api(doubt)?.name)));
+        let doubts = self
+            .doubts
+            .iter()
+            .chain(&self.maybes)
+            .take(4)
+            .filter_map(|&doubt| Some(format!("perhaps {}", rules.api(doubt)?.name)));
         let parts: Vec<_> = values.chain(doubts).collect();
         if parts.is_empty() { String::new() } else { format!("({})", parts.join(", ")) }
     }
@@ -107,7 +116,7 @@ impl Request {
 
     /// A request that is this call again.
     pub fn of_call<T>(rules: &Rules, call: &super::Call<T>) -> Self {
-        let Particulars { values, doubts } = call.particulars();
+        let Particulars { values, doubts, .. } = call.particulars();
         let mut sources = std::collections::HashSet::new();
         let values: Vec<_> = values.iter().filter(|(value, _)| sources.insert(value.source)).cloned().collect();
         let Some(doubt) = doubts.first().and_then(|&doubt| Some((doubt, rules.api(doubt)?))) else {
@@ -166,7 +175,7 @@ impl Request {
             });
             let doubts =
                 rules.doubts(rules.doubtful_among(service, target), target).filter(|&api| !rules.is_ignored(api));
-            Particulars { values: values.collect(), doubts: doubts.collect() }
+            Particulars { values: values.collect(), doubts: doubts.collect(), ..Particulars::default() }
         })
     }
 }

@@ -1,6 +1,6 @@
 use crate::{api_of, compiled, errors};
-use safepar_compiler::execution::{Call, Execution, judge};
 use safepar_analysis::graph::Size;
+use safepar_compiler::execution::{Call, Execution, judge};
 use safepar_runtime::outcome::Response;
 use safepar_runtime::tables::Rules;
 

@@ -1,9 +1,9 @@
 use crate::compiled;
 use crate::generate::Generator;
 use crate::properties::verdict;
-use safepar_compiler::compile_text;
 use safepar_analysis::diff::Relation::{self, *};
 use safepar_analysis::diff::compare;
+use safepar_compiler::compile_text;
 use safepar_runtime::monitor::Verdict;
 
 #[track_caller]

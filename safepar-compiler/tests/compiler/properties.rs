@@ -75,7 +75,7 @@ fn execution(rules: &Rules, root: &Timed) -> Execution<()> {
     while let Some((parent, call)) = unread.pop() {
         let recorded = call.value.map_or(Recorded::Missing, |value| Recorded::Text(vec![value as u8]));
         let values = rules.apis.iter().flat_map(|api| api.values).take(1).map(|&value| (value, recorded.clone()));
-        let particulars = Particulars { values: values.collect(), doubts: Vec::new() };
+        let particulars = Particulars { values: values.collect(), ..Particulars::default() };
         let id = execution
             .add(parent, Call::new(api(rules, call.api), call.start, call.end, answer(call.ok), ()).with(particulars));
         unread.extend(call.calls.iter().map(|child| (Some(id), child)));

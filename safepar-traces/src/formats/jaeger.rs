@@ -1,10 +1,12 @@
-//! Jaeger's JSON, as its query API and its UI write it.
+//! Jaeger's JSON, as its query API and its UI write it, and as Elasticsearch stores it.
 
-use super::{Named, Recorded, microseconds};
-use crate::attributes::{Attributes, Scalar};
-use crate::recorder::{RawSpan, Recorder};
-use crate::span::{Span, TextId};
+use super::{Named, Recorded, microseconds, only};
+use crate::attributes::{Attributes, tells_of_loss};
+use crate::recorder::{Id, RawSpan, Recorder};
+use crate::scalar::Scalar;
+use crate::span::Span;
 use crate::stream::first;
+use crate::texts::TextId;
 use serde::Deserialize;
 use std::collections::HashMap;
 
@@ -25,6 +27,8 @@ struct JaegerSpan<'a> {
     start_time: Scalar<'a>,
     duration: Scalar<'a>,
     tags: Attributes<'a>,
+    tag: Option<HashMap<String, Scalar<'a>>>,
+    warnings: Scalar<'a>,
 }
 
 #[derive(Default, Deserialize)]
@@ -55,24 +59,27 @@ impl ProcessIds {
 }
 
 pub fn record(bytes: &[u8], recorder: &mut Recorder, process_ids: &mut ProcessIds) -> Recorded {
-    let (span, length) = first::<JaegerSpan>(bytes)?;
+    let (mut span, length) = first::<JaegerSpan>(bytes)?;
+    if let Some(fields) = span.tag.take() {
+        span.tags = span.tags.add_flattened(fields);
+    }
+    span.tags.is_partial |= tells_of_loss(&span.warnings);
     // A link to another trace is no parent.
-    let digits = |id: &'_ Scalar| id.text().trim_start_matches('0').len();
-    let same_trace = |other: &Scalar| {
-        other.is_absent()
-            || (digits(other) == digits(&span.trace)
-                && span.trace.text().ends_with(other.text().trim_start_matches('0')))
+    let same_trace = |Reference { trace, .. }: &&Reference| {
+        trace.is_absent() || trace.text().trim_start_matches('0') == span.trace.text().trim_start_matches('0')
     };
-    let references = span.references.iter().flatten().filter(|reference| same_trace(&reference.trace));
+    let references = span.references.iter().flatten().filter(same_trace);
+    let links = span.references.iter().flatten().filter(|reference| !same_trace(reference));
     let parent = references
         .min_by_key(|reference| reference.relation.text() == "FOLLOWS_FROM")
         .map_or(&span.parent, |reference| &reference.id);
     let (start, end) = microseconds(&span.start_time, &span.duration);
     let service = span.process.as_ref().map_or("", |process| process.service_name.text());
     let raw = RawSpan {
-        trace: &span.trace,
-        id: &span.id,
-        parent,
+        trace: Id::Written(&span.trace),
+        id: Id::Written(&span.id),
+        parent: Id::Written(parent),
+        link: only(links).map(|link| [&link.trace, &link.id].map(Id::Written)),
         name: span.operation_name.text(),
         kind: &span.tags.kind,
         start,

@@ -1,62 +1,33 @@
-//! Finding the spans in a document. Formats are told apart by the keys that lead to their spans.
+//! Finding the spans in a file. Formats are told apart by their content.
 
+mod console;
+mod foreign;
 mod jaeger;
+pub mod json;
 mod otlp;
+pub mod protobuf;
 mod zipkin;
 
-use crate::attributes::Scalar;
 use crate::recorder::Recorder;
-use crate::stream::{Error, Result, Stream, first};
-use std::collections::HashMap;
+use crate::scalar::Scalar;
+use crate::source::{Bytes, GZIP, ZSTD, as_text, decompressed, peek};
+use crate::stream::Stream;
+use std::io::{self, BufRead, BufReader, Read};
 
-/// Broken lines reported in one file before the rest of it is given up.
-const MAX_ERRORS: usize = 5;
+const HEAD_BYTES: usize = 512;
+const EXPECTED: &str =
+    "expected Jaeger JSON, Zipkin v2 JSON, OTLP as JSON or protobuf, or what Python's console exporter prints";
 
-/// Reads every document of a file. A document with an error contributes no spans, since half a trace could pass for
-/// a violation. In JSON Lines the lines after it are still read.
-pub fn read(stream: &mut Stream, recorder: &mut Recorder) -> Vec<Error> {
-    let mut errors = Vec::new();
-    for index in 0.. {
-        let first_span = recorder.spans.len();
-        let next = stream.peek();
-        let (line, column) = stream.place();
-        let foreign = |cause: &str| Error {
-            line,
-            column,
-            cause: format!("{cause}: expected Jaeger JSON, Zipkin v2 JSON or OTLP JSON"),
-            is_fatal: index == 0,
-        };
-        let mut walker = Walker { recorder, recognised: false };
-        let error = match next {
-            Ok(None) if index > 0 => break,
-            Ok(None) => foreign("the file is empty"),
-            Ok(Some(b'{' | b'[')) => match walker.any(stream) {
-                Ok(()) if walker.recognised => continue,
-                Ok(()) => Error { is_fatal: false, ..foreign("this JSON holds no traces") },
-                Err(error) => error,
-            },
-            Ok(Some(_)) => foreign("this is not JSON"),
-            Err(error) => error,
-        };
-        recorder.spans.truncate(first_span);
-        let (gives_up, is_fatal) = (error.line > line || errors.len() + 1 == MAX_ERRORS, error.is_fatal);
-        errors.push(error);
-        if !gives_up && !is_fatal {
-            stream.skip_line();
-            continue;
-        }
-        if let Some(error) = errors.last_mut().filter(|_| !is_fatal) {
-            error.cause += "; the rest of the file was not read";
-        }
-        break;
-    }
-    errors
+pub enum Content {
+    /// With its errors, each of which follows the file's name and a colon.
+    Read(Vec<String>),
+    /// It is in a known format, and holds this in place of spans.
+    NoSpans(String),
+    Foreign(String),
 }
 
-struct Walker<'a, 'b> {
-    recorder: &'a mut Recorder<'b>,
-    recognised: bool,
-}
+/// A span that is good JSON can still be refused.
+type Recorded = crate::stream::Parsed<Result<(), String>>;
 
 #[derive(serde::Deserialize)]
 struct Named<'a> {
@@ -64,80 +35,103 @@ struct Named<'a> {
     service_name: Scalar<'a>,
 }
 
-impl Walker<'_, '_> {
-    /// A Zipkin span, an object that holds spans, or an array of either.
-    fn any(&mut self, stream: &mut Stream) -> Result<()> {
-        match stream.peek()? {
-            Some(b'[') => {
-                let mut is_empty = true;
-                stream.array(|stream| {
-                    is_empty = false;
-                    self.any(stream)
-                })?;
-                self.recognised |= is_empty;
-                Ok(())
-            }
-            Some(b'{') if zipkin::KEYS.contains(&stream.first_key()) => self.span(stream, zipkin::record),
-            Some(b'{') => self.object(stream),
-            _ => stream.skip(),
+/// How the length before each message is written.
+#[derive(Clone, Copy)]
+enum Prefix {
+    BigEndian,
+    /// As in a gRPC stream: a byte of flags comes first.
+    Flagged,
+    Varint,
+}
+
+impl Prefix {
+    fn of(head: &[u8]) -> Option<Self> {
+        let is_message = |bytes: &[u8]| {
+            protobuf::looks_like(bytes) || [GZIP, ZSTD, b"{"].iter().any(|start| bytes.starts_with(start))
+        };
+        let varint = head.iter().position(|&byte| byte < 0x80).filter(|&end| end < 5);
+        match head {
+            [0..4, _, _, _, message @ ..] if is_message(message) => Some(Self::BigEndian),
+            [0 | 1, 0..4, _, _, _, message @ ..] if is_message(message) => Some(Self::Flagged),
+            _ => varint
+                .filter(|&end| protobuf::looks_like(&head[end + 1..]) && !protobuf::looks_like(head))
+                .map(|_| Self::Varint),
         }
     }
 
-    fn span(&mut self, stream: &mut Stream, mut record: impl FnMut(&[u8], &mut Recorder) -> Recorded) -> Result<()> {
-        self.recognised = true;
-        stream.value(|bytes| record(bytes, self.recorder))?.map_err(|cause| stream.error(cause))
-    }
-
-    /// A service can be named after its spans, so they are given it when the object ends.
-    fn object(&mut self, stream: &mut Stream) -> Result<()> {
-        let first_span = self.recorder.spans.len();
-        let (mut resource, mut processes, mut process_of_span) = (None, HashMap::new(), jaeger::ProcessIds::default());
-        stream.object(|stream, key| match key {
-            "data" | "result" | "trace" | "traces" | "batches" | "resourceSpans" | "resource_spans" => self.any(stream),
-            "scopeSpans" | "scope_spans" | "instrumentationLibrarySpans" | "instrumentation_library_spans" => stream
-                .array(|stream| {
-                    stream.object(|stream, key| {
-                        if key == "spans" {
-                            stream.array(|stream| self.span(stream, otlp::record))
-                        } else {
-                            stream.skip()
-                        }
-                    })
-                }),
-            "resource" => {
-                self.recognised = true;
-                stream.value(otlp::service).map(|service| resource = Some(service))
-            }
-            "spans" => {
-                self.recognised = true;
-                stream.array(|stream| {
-                    self.span(stream, |bytes, recorder| jaeger::record(bytes, recorder, &mut process_of_span))
-                })
-            }
-            "processes" => stream.object(|stream, id| {
-                let name = stream.value(|bytes| {
-                    first::<Named>(bytes).map(|(process, length)| (process.service_name.text().to_owned(), length))
-                })?;
-                processes.insert(id.to_owned(), self.recorder.service(&name).map_err(|cause| stream.error(cause))?);
-                Ok(())
-            }),
-            // A collector writes all its signals to one file.
-            "resourceMetrics" | "resourceLogs" | "resourceProfiles" | "resource_metrics" | "resource_logs" => {
-                self.recognised = true;
-                stream.array(Stream::skip)
-            }
-            _ => stream.skip(),
-        })?;
-        if let Some(name) = resource {
-            let service = self.recorder.service(&name).map_err(|cause| stream.error(cause))?;
-            self.recorder.spans[first_span..].iter_mut().for_each(|span| span.service = service);
+    fn read(self, bytes: &mut dyn BufRead) -> io::Result<u64> {
+        let mut word = [0; 5];
+        match self {
+            Self::Varint => return protobuf::varint(bytes),
+            Self::BigEndian => bytes.read_exact(&mut word[1..])?,
+            Self::Flagged => bytes.read_exact(&mut word)?,
         }
-        process_of_span.assign(&processes, &mut self.recorder.spans).map_err(|cause| stream.error(cause))
+        Ok(word[1..].iter().fold(0, |length, &byte| length << 8 | u64::from(byte)))
     }
 }
 
-/// A span that is good JSON can still be refused.
-type Recorded = crate::stream::Parsed<std::result::Result<(), String>>;
+/// A file that `may_be_foreign` is not blamed for being in no known format.
+pub fn read(bytes: Bytes, recorder: &mut Recorder, may_be_foreign: bool) -> Content {
+    let read = || {
+        let (head, bytes) = peek(decompressed(bytes)?, HEAD_BYTES)?;
+        match Prefix::of(&head) {
+            Some(prefix) => Ok(read_messages(prefix, bytes, recorder)),
+            None => read_message((&head, bytes), recorder),
+        }
+    };
+    match read().unwrap_or_else(|error: io::Error| Content::Read(vec![format!(" {error}")])) {
+        Content::Foreign(what) if !may_be_foreign => Content::Read(vec![format!("1:1: {what}")]),
+        content => content,
+    }
+}
+
+fn read_message((head, bytes): (&[u8], Bytes), recorder: &mut Recorder) -> io::Result<Content> {
+    if protobuf::looks_like(head) {
+        return Ok(protobuf::read(&mut BufReader::new(bytes), recorder));
+    }
+    let (text, bytes) = peek(as_text(bytes)?, HEAD_BYTES)?;
+    match foreign::text(head, &text) {
+        Some(what) => Ok(Content::Foreign(format!("{what}: {EXPECTED}"))),
+        None => Ok(json::read(&mut Stream::new(bytes), recorder)),
+    }
+}
+
+/// As the Collector's file exporter writes them. Each may be compressed, and one with an error hides no other.
+fn read_messages(prefix: Prefix, bytes: Bytes, recorder: &mut Recorder) -> Content {
+    let (mut bytes, mut errors, mut other) = (BufReader::new(bytes), Vec::new(), None);
+    for number in 1.. {
+        let before = recorder.spans.len();
+        let mut read = || {
+            if bytes.fill_buf()?.is_empty() {
+                return Ok(None);
+            }
+            let length = prefix.read(&mut bytes)?;
+            let mut message = bytes.by_ref().take(length);
+            let content = peek(decompressed(Box::new(&mut message))?, HEAD_BYTES)
+                .and_then(|(head, bytes)| read_message((&head, bytes), recorder));
+            io::copy(&mut message, &mut io::sink())?;
+            if message.limit() > 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { content.map(Some) }
+        };
+        match read() {
+            Ok(None) => break,
+            Ok(Some(Content::Read(found))) => {
+                errors.extend(found.iter().map(|error| format!(" message {number}:{error}")))
+            }
+            Ok(Some(Content::NoSpans(what))) => other = Some(what),
+            Ok(Some(Content::Foreign(what))) => errors.push(format!(" message {number}: {what}")),
+            Err(error) => {
+                recorder.spans.truncate(before);
+                errors.push(format!(" message {number}: {}", protobuf::cause(&error)));
+                break;
+            }
+        }
+        if errors.len() >= json::MAX_ERRORS {
+            errors.push(format!(" the messages after number {number} were not read"));
+            break;
+        }
+    }
+    other.filter(|_| errors.is_empty() && recorder.spans.is_empty()).map_or(Content::Read(errors), Content::NoSpans)
+}
 
 /// The start and end of a span that has microseconds and a duration.
 fn microseconds(start: &Scalar, duration: &Scalar) -> (Option<i64>, Option<i64>) {
@@ -150,4 +144,10 @@ fn microseconds(start: &Scalar, duration: &Scalar) -> (Option<i64>, Option<i64>)
     };
     let start = nanoseconds(start);
     (start, start.zip(nanoseconds(duration)).map(|(start, duration)| start.saturating_add(duration.max(0))))
+}
+
+/// The only one of some items.
+fn only<T>(items: impl IntoIterator<Item = T>) -> Option<T> {
+    let mut items = items.into_iter();
+    items.next().filter(|_| items.next().is_none())
 }

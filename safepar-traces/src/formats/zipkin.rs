@@ -1,29 +1,12 @@
 //! Zipkin's v2 JSON.
 
 use super::{Named, Recorded, microseconds};
-use crate::attributes::{Attributes, Scalar};
-use crate::recorder::{RawSpan, Recorder};
+use crate::attributes::Attributes;
+use crate::recorder::{Id, RawSpan, Recorder};
+use crate::scalar::Scalar;
 use crate::stream::first;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
-
-/// An object that starts with one of these is a span.
-pub const KEYS: [&[u8]; 14] = [
-    b"traceId",
-    b"id",
-    b"parentId",
-    b"kind",
-    b"name",
-    b"timestamp",
-    b"duration",
-    b"localEndpoint",
-    b"remoteEndpoint",
-    b"annotations",
-    b"tags",
-    b"shared",
-    b"debug",
-    b"binaryAnnotations",
-];
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase", bound(deserialize = "'de: 'a"), expecting = "a Zipkin span")]
@@ -46,19 +29,14 @@ pub fn record(bytes: &[u8], recorder: &mut Recorder) -> Recorded {
     if span.binary_annotations.is_some() {
         return Ok((Err("this is a Zipkin v1 span: export it from `/api/v2`".to_owned()), length));
     }
-    if span.trace_id.is_absent() {
-        return Ok((
-            Err("this object has no `traceId`: expected Jaeger JSON, Zipkin v2 JSON or OTLP JSON".to_owned()),
-            length,
-        ));
-    }
-    span.tags.peer.offer(2, span.remote_endpoint.take().map(|endpoint| endpoint.service_name).unwrap_or_default());
+    span.tags.peer.offer_host(5, span.remote_endpoint.take().map(|endpoint| endpoint.service_name).unwrap_or_default());
     let (start, end) = microseconds(&span.timestamp, &span.duration);
     let service = span.local_endpoint.as_ref().map_or("", |endpoint| endpoint.service_name.text());
     let raw = RawSpan {
-        trace: &span.trace_id,
-        id: &span.id,
-        parent: &span.parent_id,
+        trace: Id::Written(&span.trace_id),
+        id: Id::Written(&span.id),
+        parent: Id::Written(&span.parent_id),
+        link: None,
         name: span.name.text(),
         kind: &span.kind,
         start,
