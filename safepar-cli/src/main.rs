@@ -15,6 +15,7 @@ mod output;
 mod package;
 mod policy;
 mod trial;
+mod watch;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
@@ -49,6 +50,10 @@ enum Command {
     Try(trial::Arguments),
     /// Judge recorded traces (Jaeger, Zipkin or OTLP) against a policy
     Check(check::Arguments),
+    /// Receive spans over OTLP and judge them live, or judge those that a command exports
+    ///
+    /// With a command that fails, the exit status is the command's.
+    Watch(watch::Arguments),
     /// Print a policy that accepts the given traces, as a start for editing
     Infer(input::Traces),
     /// Say whether a new version of a policy is equivalent, stricter, looser or neither
@@ -72,6 +77,7 @@ enum Command {
 fn run(command: Command, out: &mut dyn Write) -> Result<u8> {
     let code = |status: Result<Status>| status.map(|status| status as u8);
     match command {
+        Command::Watch(arguments) => return watch::run(&arguments, out),
         Command::Setup => writeln!(
             out,
             "Envoy: {}\nrustc for wasm: {}",
@@ -101,7 +107,7 @@ fn main() -> ExitCode {
     const CLOSED_PIPE: u8 = 141;
     let command = Command::parse();
     // A rejected policy is the finding of most commands, but for these it is unusable input.
-    let rejected = if matches!(command, Command::Check(_) | Command::Diff(_)) {
+    let rejected = if matches!(command, Command::Check(_) | Command::Watch(_) | Command::Diff(_)) {
         Status::Unusable
     } else {
         Status::Violation
