@@ -62,7 +62,7 @@ impl Particulars {
                 format!("{}: {shown:?}{}", value.name, if text.len() > SHOWN { "..." } else { "" })
             }
             Some((_, Recorded::Missing)) => format!("no {}", value.name),
-            Some((_, Recorded::Conflicting)) => format!("{} given twice", value.name),
+            Some((_, Recorded::Conflicting)) => format!("{} unclear", value.name),
             None => format!("{} not recorded", value.name),
         };
         let values = rules.api(api).into_iter().flat_map(|api| api.values).map(describe);
@@ -188,18 +188,23 @@ fn path(api: &Api, values: &[(Value, Recorded)], more: usize) -> String {
             _ => None,
         })
     };
+    let is_unclear = |is_wanted: &dyn Fn(Source) -> bool| {
+        values.iter().any(|(value, recorded)| *recorded == Recorded::Conflicting && is_wanted(value.source))
+    };
     let segment = |(at, segment): (u8, &Segment)| match *segment {
         Segment::Literal(text) => text.to_owned(),
         Segment::Variable(suffix) => {
             let text = given(
                 &|source| matches!(source, Source::InSegment(index, cut) if index == at && usize::from(cut) == safepar_runtime::request::decoded(suffix.as_bytes()).count()),
             );
-            encoded(text.unwrap_or(FILLER.as_bytes())) + suffix
+            let is_unclear = is_unclear(&|source| matches!(source, Source::InSegment(index, _) if index == at));
+            encoded(text.unwrap_or(FILLER.as_bytes())) + suffix + if is_unclear { ";1" } else { "" }
         }
     };
     let mut segments: Vec<_> = (0..).zip(api.path.iter().flat_map(|path| path.segments)).map(segment).collect();
     match given(&|source| source == Source::InRest(segments.len() as u8)) {
         Some(rest) => segments.extend(rest.split(|&byte| byte == b'/').map(encoded)),
+        None if is_unclear(&|source| matches!(source, Source::InRest(_))) => segments.push(format!("{FILLER};1")),
         None => segments.extend(vec![FILLER.to_owned(); more]),
     }
     format!("/{}", segments.join("/"))

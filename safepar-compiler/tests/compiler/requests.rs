@@ -144,11 +144,19 @@ fn a_condition_that_servers_would_read_differently_is_a_doubt() {
 fn a_value_is_the_same_however_it_is_spelt() {
     let text = |text: &str| Recorded::Text(text.into());
     for (field, path, headers, expected) in [
-        (r#"path: "/a/{v}""#, "/x/..//a/%37+;p=1?q", &[][..], text("7+")),
+        (r#"path: "/a/{v}""#, "/x/..//a;p=1/%37+%3B/?q", &[][..], text("7+;")),
+        (r#"path: "/a/{v}""#, "/a/7;8", &[], Recorded::Conflicting),
+        (r#"path: "/a/{v}""#, "/a/6;8/../7", &[], text("7")),
         (r#"path: "/a/{v}""#, "/a/b%2Fc", &[], text("b/c")),
         (r#"path: "/a/{v}""#, "/a/b%2F", &[], Recorded::Conflicting),
         (r#"path: "/{v}:go""#, "/7%3ago", &[], text("7")),
-        (r#"path: "/a/{*v}""#, "/a/b//%63/", &[], text("b/c")),
+        (r#"path: "/a/{*v}""#, "//a/b/%63", &[], text("b/c")),
+        (r#"path: "/a/{*v}""#, "/a/b//c", &[], Recorded::Conflicting),
+        (r#"path: "/a/{*v}""#, "/a/b/", &[], Recorded::Conflicting),
+        (r#"path: "/a/{*v}""#, "/a/b;x/c", &[], Recorded::Conflicting),
+        (r#"path: "/{*v}""#, "/b/c", &[], text("b/c")),
+        (r#"query: "v" = "{v}""#, "/?v=1;x=2", &[], Recorded::Conflicting),
+        (r#"header: "x-h" = "{v}""#, "/", &["1,2"], Recorded::Conflicting),
         (r#"path: "/{*v}""#, "/", &[], text("")),
         (r#"query: "v" = "{v}""#, "/?v=a+%2B&v=%61%20%2b", &[], text("a +")),
         (r#"query: "v" = "{v}""#, "/?v=1&v=2", &[], Recorded::Conflicting),

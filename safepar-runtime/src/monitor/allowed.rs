@@ -104,14 +104,16 @@ impl Allowed {
     fn describe_value(self, out: &mut Formatter) -> fmt::Result {
         match self {
             Self::SomeValue(check) => write!(out, "a value for `{}`", check.value.name),
-            Self::OneValue(check) => write!(out, "one value for `{}`, not several", check.value.name),
+            Self::OneValue(check) => {
+                write!(out, "one value for `{}`, which every server reads alike", check.value.name)
+            }
             Self::TiedValue(&Check { value, test, text }) => match test {
                 Test::IsConstant => write!(out, "`{}` to be \"{text}\"", value.name),
                 Test::Recalls(_) => write!(out, "`{}` to be the `{text}` of a branch that waits for it", value.name),
                 _ => write!(out, "`{}` to be the same as the earlier `{text}`", value.name),
             },
             Self::FewerValues => write!(out, "more than {MAX_KEPT} values to keep for one block"),
-            _ => out.write_str("a request that gives each header and parameter once"),
+            _ => out.write_str("one value for each header and parameter that tells APIs apart"),
         }
     }
 

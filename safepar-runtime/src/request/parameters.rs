@@ -34,6 +34,11 @@ impl Parameter {
         }
     }
 
+    /// Where some servers would cut a value in two. A proxy may have joined two headers into one.
+    pub fn separator(self) -> u8 {
+        if let Self::Header(_) = self { b',' } else { b';' }
+    }
+
     /// In a query, `+` is a space.
     pub(super) fn decode(self, mut text: &[u8]) -> impl Iterator<Item = u8> {
         core::iter::from_fn(move || {
@@ -52,8 +57,7 @@ impl Condition {
     /// `None` if servers would disagree.
     pub fn holds(&self, path: &[u8], headers: Headers) -> Option<bool> {
         let fits = |text: &[u8]| self.parameter.decode(text).eq(self.text.bytes());
-        // A proxy may have joined two headers into one.
-        let separator = if let Parameter::Header(_) = self.parameter { b',' } else { b';' };
+        let separator = self.parameter.separator();
         let (mut surely, mut possibly, mut differs) = (false, false, false);
         self.parameter.each(path, headers, &mut |text, is_sure| {
             let is_whole = fits(text);

@@ -47,12 +47,24 @@ pub struct Path<'a> {
     depth: usize,
     odd_slashes: bool,
     climbs: bool,
+    /// The set of segments that had parameters.
+    with_parameters: u32,
+    /// No empty segment or dot segment was dropped from this index on.
+    is_plain_from: usize,
 }
 
 impl<'a> Path<'a> {
     pub fn parse(target: &'a [u8], slashes: Slashes) -> Self {
-        let mut path = Self { segments: [&[]; MAX_SEGMENTS], depth: 0, odd_slashes: false, climbs: false };
+        let mut path = Self {
+            segments: [&[]; MAX_SEGMENTS],
+            depth: 0,
+            odd_slashes: false,
+            climbs: false,
+            with_parameters: 0,
+            is_plain_from: 0,
+        };
         let mut segment = split_once(split_once(target, b'?').0, b'#').0;
+        segment = segment.strip_prefix(b"/").unwrap_or(segment);
         let mut unread = segment;
         while let Some((byte, rest)) = decode_one(unread) {
             let plain = unread.starts_with(b"/");
@@ -68,16 +80,20 @@ impl<'a> Path<'a> {
     }
 
     fn push(&mut self, segment: &'a [u8]) {
-        let name = split_once(segment, b';').0;
+        let ((name, parameters), before) = (split_once(segment, b';'), self.depth);
         if decoded(name).eq(*b"..") {
             self.climbs = true;
             self.depth = self.depth.saturating_sub(1);
         } else if !name.is_empty() && !decoded(name).eq(*b".") {
             if let Some(place) = self.segments.get_mut(self.depth) {
                 *place = name;
+                self.with_parameters &= !(1 << before);
+                self.with_parameters |= u32::from(parameters.is_some()) << before;
             }
             self.depth += 1;
+            return;
         }
+        self.is_plain_from = self.is_plain_from.max(before + 1);
     }
 
     /// Whether [`Slashes::Literal`] is worth a try. With `..` it is not: `/public/..%2Fsecret` must not be public.
@@ -90,9 +106,14 @@ impl<'a> Path<'a> {
             && pattern.segments.iter().zip(&self.segments).all(|(wanted, found)| wanted.matches(found))
     }
 
-    /// Up to `count` segments from `start` on. `None` if some of them lie too deep to have been kept.
+    /// Up to `count` segments from `start` on. `None` if a server that tidies no path would read them otherwise, or if some
+    /// of them lie too deep to have been kept.
     pub fn segments(&self, start: usize, count: usize) -> Option<&[&'a [u8]]> {
-        self.segments.get(start.min(self.depth)..start.saturating_add(count).min(self.depth))
+        let range = start.min(self.depth)..start.saturating_add(count).min(self.depth);
+        let segments = self.segments.get(range.clone())?;
+        let has_parameters = range.into_iter().any(|index| self.with_parameters >> index & 1 == 1);
+        let has_gaps = count > 1 && !segments.is_empty() && self.is_plain_from > start;
+        (!has_parameters && !has_gaps).then_some(segments)
     }
 }
 

@@ -66,6 +66,7 @@ fn find_parameter(parameter: Parameter, path: &[u8], headers: Headers, write: &m
     let (mut first, mut is_seen_by_all, mut differs) = (None, false, false);
     parameter.each(path, headers, &mut |text, is_sure| {
         differs |= parameter.decode(first.get_or_insert(text)).ne(parameter.decode(text));
+        differs |= text.contains(&parameter.separator());
         is_seen_by_all |= is_sure;
     });
     match first {
