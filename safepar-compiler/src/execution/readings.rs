@@ -20,9 +20,9 @@ pub fn ban<T>(rules: &Rules, (policy, frame): (&Policy, &Frame), step: Step, cal
         let (ban, is_optional) = match step {
             Step::Watch(watch) => {
                 let taken = Taken { entry: watch.entry, site: watch.ticket.site, named: watch.vouches };
-                (policy.ban(watch.origin, Some(taken), api)?, watch.optional)
+                (policy.ban(watch.origin, Some(taken), api, call.particulars())?, watch.optional)
             }
-            Step::Ignore => (policy.ban(Origin::In(frame.block()?), None, api)?, true),
+            Step::Ignore => (policy.ban(Origin::In(frame.block()?), None, api, call.particulars())?, true),
             _ => return None,
         };
         match ban {

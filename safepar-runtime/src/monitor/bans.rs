@@ -1,8 +1,8 @@
 //! A call is judged as the API that its caller asked for. The mesh may deliver it to another, which a ban still covers.
 
 use super::counts::count_fault;
-use super::{Allowed, Fault, Kind};
-use crate::tables::{ApiId, BlockId, Policy, Route, SiteId, StateId};
+use super::{Allowed, Digest, Fault, Kind, Particulars, Scope};
+use crate::tables::{ApiId, BlockId, Policy, Route, SiteId, StateId, Ties};
 
 /// Where the caller's body was when it made a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,14 +48,18 @@ impl Policy {
     }
 
     /// What is wrong with a call turning out to be of `api`. `taken` is `None` if `..` took it.
-    pub fn ban(&self, origin: Origin, taken: Option<Taken>, api: ApiId) -> Option<Ban> {
+    pub fn ban(&self, origin: Origin, taken: Option<Taken>, api: ApiId, call: &dyn Particulars) -> Option<Ban> {
         let state = self.origin_state(origin);
         if let (Origin::In(id), Some(edge)) = (origin, self.edge(state, api))
             && let Some(arm) = self.only_arm(edge.site)
         {
-            // Only the caller knows what came before the call, and what its values must be.
-            let is_callers =
-                matches!(edge.route, Route::Continue(_)) || self.ties(edge).is_some_and(|ties| ties.compare());
+            // Only the caller knows what came before the call, so with no variable bound this can compare only constants.
+            let may_differ = |ties: &Ties| {
+                let tied = Scope::default().tie(ties, call);
+                tied.is_unsure || tied.failure.is_some_and(|(_, found)| found != Digest::CONFLICTING)
+            };
+            let is_callers = matches!(edge.route, Route::Continue(_))
+                || self.ties(edge).is_some_and(|ties| ties.compare() && may_differ(ties));
             let block = self.block(id);
             if (!block.open || (edge.certain && !is_callers)) && block.arm(arm).max == Some(0) {
                 return Some(Ban::Forbidden(count_fault(id, arm, 1)));

@@ -175,7 +175,8 @@ impl<'a> Arrival<'a> {
             own.iter().filter(|&&api| names(api)).for_each(|&api| self.vouch_for(rules, api));
 
             let mut bans = own.iter().copied().chain(live.doubts()).filter(|&api| !rules.is_ignored(api));
-            let ban = bans.find_map(|api| policy.ban(origin, (!step.ignored).then_some(taken), api));
+            let ban =
+                bans.find_map(|api| policy.ban(origin, (!step.ignored).then_some(taken), api, &Live { api, ..live }));
             let is_misdirected = step.named && !is_routed_here && !services.apis(rules).any(|(api, _)| names(api));
             let settled = match ban {
                 Some(Ban::Forbidden(fault)) => Some(Settled::Forbidden(fault)),

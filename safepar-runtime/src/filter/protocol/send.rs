@@ -10,10 +10,10 @@ use super::state::{self, CallId, Entry, RequestWriter, Route, Told};
 use super::wait::{Patience, Wait};
 use super::{Objection, Sidecar, name_key, policy, policy_by_name};
 use crate::filter::host::SharedData;
-use crate::monitor::{Ban, Fault, Kind, Ledger, Origin, Scope, Step, Taken, Ticket, Verdict, Watch};
+use crate::monitor::{Allowed, Ban, Fault, Kind, Ledger, Origin, Scope, Step, Taken, Ticket, Verdict, Watch};
 use crate::numbering::{Id, Numbering};
 use crate::request::Target;
-use crate::tables::{ApiId, BlockId, Rules, StateId, key_bits, members};
+use crate::tables::{ApiId, BlockId, Check, Rules, StateId, Test, key_bits, members};
 
 pub struct Outgoing<'a> {
     pub callee: Callee,
@@ -150,9 +150,10 @@ fn step(rules: &Rules, record: &mut Record, outgoing: &Outgoing, findings: &mut 
         let ledger = record.ledgers.of(rules, watched.policy);
         let mut step = step_frame(rules, (watched, ledger), record.head.is_at_work(), outgoing);
         match (step, outgoing.patience.overlapped(record.given_up, watched.policy)) {
-            (Step::Fault(Fault { kind: Kind::Overlap, .. }), _) => {
+            (Step::Fault(fault), _) if may_be_early(fault, out) => {
                 (overlapping, calls_out) = (overlapping | 1 << watched.policy, calls_out.max(out));
             }
+            (Step::Fault(Fault { kind: Kind::Value, .. }), _) => {}
             (Step::Watch(_) | Step::Ignore | Step::Fault(_), Some(calls)) => {
                 watched.frame.fail(Kind::Overlap);
                 step = Step::Fault(Fault::overlap(calls));
@@ -165,6 +166,12 @@ fn step(rules: &Rules, record: &mut Record, outgoing: &Outgoing, findings: &mut 
     outgoing.patience.check(record, overlapping, calls_out)?;
     (record.head.called, record.head.repeatable) = (true, false);
     Ok(record.miss_foreign(rules))
+}
+
+/// Whether a call could be in order once those that are out have returned.
+fn may_be_early(fault: Fault, calls_out: u32) -> bool {
+    let has_no_branch = matches!(fault.allowed, Allowed::TiedValue(Check { test: Test::Recalls(_), .. }));
+    fault.kind == Kind::Overlap || (has_no_branch && calls_out > 0)
 }
 
 fn step_frame(
@@ -185,13 +192,14 @@ fn step_frame(
     }
     let step = frame.call(policy, api, &particulars, ledger);
     // The callee checks this too, but an external one cannot.
+    let routed = &callee.particulars(rules, outgoing.target, callee.routed);
     let ban = match (step, frame.block()) {
         _ if callee.routed == api || rules.api(callee.routed).is_none_or(|api| api.ignored) => None,
-        (Step::Watch(watch), _) => match policy.ban(watch.origin, Some(taken(watch)), callee.routed) {
+        (Step::Watch(watch), _) => match policy.ban(watch.origin, Some(taken(watch)), callee.routed, routed) {
             Some(Ban::Excluded(_)) if watch.optional => None,
             ban => ban,
         },
-        (Step::Ignore, Some(block)) => policy.ban(Origin::In(block), None, callee.routed),
+        (Step::Ignore, Some(block)) => policy.ban(Origin::In(block), None, callee.routed, routed),
         _ => None,
     };
     let Some(Ban::Excluded(fault) | Ban::Forbidden(fault)) = ban else { return step };
