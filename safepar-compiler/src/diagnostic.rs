@@ -137,6 +137,8 @@ pub(crate) mod lint {
         EVADABLE_BOUND = "evadable_bound",
         EVADABLE_STEP = "evadable_step",
         SHADOWED = "shadowed",
+        REBOUND = "rebound",
+        ROOT_CONSTANT = "root_constant",
         NEVER_VOUCHED = "never_vouched",
         COMPETING_WILDCARDS = "competing_wildcards",
         INTERLEAVING = "interleaving",

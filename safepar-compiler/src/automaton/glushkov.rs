@@ -21,6 +21,8 @@ struct Sets {
     first: Vec<Position>,
     last: Vec<PointId>,
     nullable: bool,
+    /// How many variables the late branches of a `par first` in it may still compare. No later one may take their place.
+    pinned: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -170,11 +172,7 @@ impl<'a> Builder<'a> {
                     is_banned,
                     variables,
                 });
-                sets = Sets {
-                    first: vec![Position::Call(call)],
-                    last: self.cases(call, cases, context, scope)?,
-                    nullable: false,
-                };
+                sets = self.cases(call, cases, context, scope)?;
             }
             Expr::Block { arms, open, first } => sets = self.block(id, arms, (*open, *first), context, scope)?,
             Expr::Sequence(steps) => {
@@ -186,15 +184,19 @@ impl<'a> Builder<'a> {
                     sets.last.retain(|_| step.nullable);
                     sets.last.extend(step.last);
                     sets.nullable &= step.nullable;
+                    sets.pinned = sets.pinned.max(step.pinned);
+                    scope.resize(scope.len().max(sets.pinned), Variable { name: "", binding: None });
                 }
             }
             Expr::Choice(options) => {
                 let mut nullable = Vec::new();
                 for &option in options {
-                    let Sets { first, last, nullable: is_nullable } = self.visit_apart(option, context, scope)?;
+                    let Sets { first, last, nullable: is_nullable, pinned } =
+                        self.visit_apart(option, context, scope)?;
                     nullable.extend(is_nullable.then_some(option));
                     sets.first.extend(first);
                     sets.last.extend(last);
+                    sets.pinned = sets.pinned.max(pinned);
                 }
                 sets.nullable = !nullable.is_empty();
                 if let [first, second, ..] = nullable[..] {
@@ -241,7 +243,8 @@ impl<'a> Builder<'a> {
                 }
                 None => {
                     scope.push(Variable { name: &name.text, binding: Some(self.positions.bindings.len()) });
-                    self.positions.bindings.push(Binding { name, node, is_compared: false });
+                    let call = self.positions.calls.len();
+                    self.positions.bindings.push(Binding { name, node, call, is_compared: false });
                     Test::Binds(scope.len() as u8 - 1)
                 }
             };
@@ -264,23 +267,24 @@ impl<'a> Builder<'a> {
         (variables, entry)
     }
 
-    /// Gives a call its exits, and returns the points at which they may end.
+    /// Gives a call its exits, and returns the sets of the call with its cases.
     fn cases(
         &mut self,
         call: CallId,
         cases: &[(Option<OutcomeId>, NodeId)],
         context: Context,
         scope: &[Variable<'a>],
-    ) -> Result<Vec<PointId>, TooLarge> {
-        let mut last = Vec::new();
+    ) -> Result<Sets, TooLarge> {
+        let mut sets = Sets { first: vec![Position::Call(call)], ..Sets::default() };
         for &(outcome, next) in cases {
             let exit = self.point(context.arm);
             self.positions.calls[call].exits.push((outcome, exit));
             let next = self.visit_apart(next, context, scope)?;
             self.follow(&[exit], &next.first)?;
-            last.extend(next.last.into_iter().chain(next.nullable.then_some(exit)));
+            sets.last.extend(next.last.into_iter().chain(next.nullable.then_some(exit)));
+            sets.pinned = sets.pinned.max(next.pinned);
         }
-        Ok(last)
+        Ok(sets)
     }
 
     /// On words a block is never nullable: it has a fork and a join even with no branch.
@@ -306,8 +310,8 @@ impl<'a> Builder<'a> {
             if eldest[index] != index
                 && let Expr::Call { cases, .. } = &self.module.node(self.module.definition(arm.branch)).expr
             {
-                let last = self.cases(first_calls[eldest[index]], cases, context, scope)?;
-                self.end(&last);
+                let branch = self.cases(first_calls[eldest[index]], cases, context, scope)?;
+                self.end(&branch.last);
                 continue;
             }
             let branch = self.visit_apart(arm.branch, context, scope)?;
@@ -317,6 +321,7 @@ impl<'a> Builder<'a> {
             self.follow(&[fork], &branch.first)?;
             self.end(&branch.last);
         }
-        Ok(Sets { first: vec![Position::Block(block)], last: vec![join], nullable: false })
+        let pinned = if first && !self.contents(id).variables.is_empty() { scope.len() } else { 0 };
+        Ok(Sets { first: vec![Position::Block(block)], last: vec![join], nullable: false, pinned })
     }
 }

@@ -1,7 +1,7 @@
 //! Warnings for a policy that does not say what it seems to say, each with an execution that shows it.
 
 use super::costs::{Costs, Move};
-use super::positions::{Call, CallId, PointId, Position, Positions};
+use super::positions::{Block, Call, CallId, PointId, Position, Positions};
 use super::view::View;
 use super::witness::Witnesses;
 use crate::diagnostic::{Diagnostic, lint};
@@ -23,7 +23,7 @@ pub fn find(module: &Module, policy: &module::Policy, costs: &Costs, views: &[Vi
     let finder = Finder { module, policy, positions: costs.positions, costs, views, witnesses: OnceCell::new() };
     let entries: BTreeSet<_> = costs.positions.calls.iter().map(|call| call.entry).collect();
     let evadable = entries.into_iter().flat_map(|entry| finder.evadable_steps(entry));
-    evadable.chain(finder.shadowed()).chain(finder.competing_wildcards()).collect()
+    evadable.chain(finder.stragglers()).chain(finder.shadowed()).chain(finder.competing_wildcards()).collect()
 }
 
 impl<'a> Finder<'a> {
@@ -42,8 +42,9 @@ impl<'a> Finder<'a> {
     }
 
     fn shadowed(&self) -> Vec<Diagnostic> {
-        // To name a special case anywhere in the policy is to know of it.
-        let mut known: BTreeSet<_> = self.positions.calls.iter().flat_map(|call| call.label.named()).copied().collect();
+        // To name a special case anywhere in the policy is to know of it, but only a root starts a run.
+        let known: BTreeSet<_> = self.positions.calls.iter().flat_map(|call| call.label.named()).copied().collect();
+        let roots: Vec<_> = self.positions.calls_at(0).collect();
         let mut warnings = Vec::new();
         for (special, wider) in (0..).map(ApiId).zip(&self.module.wider).filter(|(_, wider)| !wider.is_empty()) {
             let is_shadowed = |call: &Call| {
@@ -52,10 +53,10 @@ impl<'a> Finder<'a> {
                     && !self.is_allowed(lint::SHADOWED, call)
             };
             let api = &self.module.apis[special.index()];
-            let Some(id) = self.positions.calls.iter().position(is_shadowed) else { continue };
-            if api.ignored || api.traces_only || !known.insert(special) {
-                continue;
-            }
+            let root = roots.iter().copied().find(|&root| is_shadowed(&self.positions.calls[root]));
+            let root = root.filter(|_| self.naming(0, special).is_none());
+            let step = || self.positions.calls.iter().position(is_shadowed).filter(|_| !known.contains(&special));
+            let Some(id) = root.or_else(step).filter(|_| !api.ignored && !api.traces_only) else { continue };
             let (call, point) = (&self.positions.calls[id], self.point_before(id));
             let wide =
                 call.label.named().iter().find(|api| wider.contains(api)).map_or("", |&api| self.module.api_name(api));
@@ -73,6 +74,29 @@ impl<'a> Finder<'a> {
             );
         }
         warnings
+    }
+
+    /// A late branch of `par first` is judged by its arm, so a wildcard after the block does not see below it.
+    fn stragglers(&self) -> Vec<Diagnostic> {
+        let positions = self.positions;
+        let warning = |block: &Block| {
+            let straggler =
+                positions.calls_at(block.fork).find_map(|call| positions.calls[call].label.named().first())?;
+            let later = positions.later_points(block.join).into_iter().flat_map(|point| positions.calls_at(point));
+            let (call, &excluded) = later.map(|call| &positions.calls[call]).find_map(|call| {
+                let Label::Except { apis, .. } = call.label else { return None };
+                let excluded = apis.iter().find(|api| self.module.apis[api.index()].protection.is_none())?;
+                (!self.is_allowed(lint::EVADABLE_STEP, call)).then_some((call, excluded))
+            })?;
+            let [straggler, excluded] = [*straggler, excluded].map(|api| self.module.api_name(api));
+            let message =
+                format!("this is easy to evade: a late `{straggler}` of the `par first` may call `{excluded}`");
+            let shown = self.witnesses().up_to(block.join, &format!("{straggler} {{ {excluded} }}"));
+            let warning = Diagnostic::warning(lint::EVADABLE_STEP, call.place, message)
+                .note(format!("in `{shown}`, nothing objects to the last call"));
+            Some(warning.help(format!("use a plain `par`, or `protect {excluded};`")))
+        };
+        positions.blocks.iter().filter(|block| block.first).filter_map(warning).collect()
     }
 
     fn competing_wildcards(&self) -> Vec<Diagnostic> {
@@ -172,7 +196,9 @@ impl<'a> Finder<'a> {
                 "this step is easy to evade: `..` or a wildcard can take a `{name}` without the steps before it"
             );
             let note = format!("in `{}`, nothing objects to the last call", self.witnesses().along(entry, &way, name));
-            let help = format!("write `.. without {name}`, close the block, or `protect {name};`");
+            let help = format!(
+                "write `.. without {name}` for a `..` that stands alone, take the `..` out of a block, or `protect {name};`"
+            );
             Some(
                 Diagnostic::warning(lint::EVADABLE_STEP, self.module.node(call.node).place, message)
                     .note(note)

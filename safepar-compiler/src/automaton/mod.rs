@@ -13,11 +13,12 @@ mod minimise;
 mod positions;
 mod siblings;
 mod stable;
+mod value_holes;
 mod values;
 mod view;
 mod witness;
 
-use crate::diagnostic::{Diagnostic, Diagnostics, lint};
+use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::resolve::module::{self, Module};
 use crate::resolve::requests_of;
 use crate::{Program, leak, leak_str};
@@ -115,10 +116,9 @@ fn build_policy(
     }
     let draft = Draft::new(module, &costs, &views, &keyed, reader)?;
     if reader == Reader::Sidecar {
-        let lone = values::lone_variables(module, &positions)
-            .into_iter()
-            .filter(|_| !module.allows(lint::UNUSED, policy.root));
-        lone.chain(holes::find(module, policy, &costs, &views)).for_each(|warning| diagnostics.push(warning));
+        let of_values = value_holes::find(module, policy.root, &positions);
+        let warnings = of_values.into_iter().chain(holes::find(module, policy, &costs, &views));
+        warnings.for_each(|warning| diagnostics.push(warning));
     }
     let nodes = minimise::graph(&draft);
     let tables =

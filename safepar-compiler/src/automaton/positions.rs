@@ -66,6 +66,7 @@ pub struct Variables<'a> {
 pub struct Binding<'a> {
     pub name: &'a Name,
     pub node: NodeId,
+    pub call: CallId,
     pub is_compared: bool,
 }
 

@@ -1,7 +1,7 @@
 //! What blocks need of values: the call that an arm counts by, and the variables that tell its branches apart.
 
 use super::positions::{BlockId, CallId, PointId, Positions};
-use crate::diagnostic::{Diagnostic, Result, lint};
+use crate::diagnostic::{Diagnostic, Result};
 use crate::limits::VALUED_COUNT;
 use crate::resolve::check_value;
 use crate::resolve::module::Module;
@@ -135,29 +135,4 @@ fn count_by<'a>(module: &Module, positions: &mut Positions<'a>, (id, arm): (Bloc
         checks.push((&by.text, Test::Counts, ""));
     }
     Ok(())
-}
-
-/// A variable that is compared with nothing only asks that its value be there.
-pub fn lone_variables(module: &Module, positions: &Positions) -> Vec<Diagnostic> {
-    // A `let` that is used in two places may need its variable in only one.
-    let compared: BTreeSet<_> = positions
-        .bindings
-        .iter()
-        .filter(|binding| binding.is_compared)
-        .map(|binding| (binding.node.0, &binding.name.text))
-        .collect();
-    let lone = positions.bindings.iter().filter(|binding| {
-        !compared.contains(&(binding.node.0, &binding.name.text))
-            && !binding.name.text.starts_with('_')
-            && !module.allows(lint::UNUSED, binding.node)
-    });
-    let warning = |name: &Name| {
-        Diagnostic::warning(
-            lint::UNUSED,
-            name.place,
-            format!("`{}` is mentioned only once, so it ties nothing together", name.text),
-        )
-        .help("a variable of an arm, an alternative or a repeat ends with it; to tie those, bind it in an earlier call")
-    };
-    lone.map(|binding| warning(binding.name)).collect()
 }

@@ -3,8 +3,8 @@
 use super::judge::{Judge, Note, Violation};
 use super::{Event, Execution, Reason, Run};
 use crate::Program;
-use safepar_runtime::monitor::{Allowed, Digest, Ending, Fault, Step, Verdict, Watch};
-use safepar_runtime::tables::{Edge, Policy, Return};
+use safepar_runtime::monitor::{Allowed, Digest, Ending, Fault, Origin, Step, Verdict, Watch};
+use safepar_runtime::tables::{Edge, Policy, Return, StateId};
 use std::collections::HashMap;
 use std::fmt::{self, Display, Formatter};
 
@@ -143,7 +143,10 @@ impl Program {
             (_, Some(Ending::Lost)) => return String::new(),
             (Some(Step::Watch(watch)), Some(Ending::Matched)) if watch.optional => {
                 match policy.ret(watch.ticket.site, execution.calls[call].answer) {
-                    Return::To(_) if matches!(watch.ticket.by, Digest::MISSING | Digest::CONFLICTING) => {
+                    Return::To(case)
+                        if matches!(watch.ticket.by, Digest::MISSING | Digest::CONFLICTING)
+                            && counts_by_value(policy, watch, case.next) =>
+                    {
                         "it has no value to be counted by".to_owned()
                     }
                     Return::To(case) if policy.state(case.next).live => return String::new(),
@@ -162,6 +165,11 @@ impl Program {
         };
         format!("did not count: {why_not}")
     }
+}
+
+fn counts_by_value(policy: &Policy, watch: Watch, next: StateId) -> bool {
+    let (Origin::In(block), Some(arm)) = (watch.origin, policy.state(next).arm) else { return false };
+    policy.block(block).arm(arm).by.is_some()
 }
 
 /// They go right after the API, of which a name may say more.

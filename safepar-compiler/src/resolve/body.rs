@@ -155,8 +155,13 @@ impl Resolver<'_> {
                 Label::Named(apis)
             }
         };
-        let typed =
-            arguments.iter().try_for_each(|argument| values::check_value(&self.module, &label, &argument.value));
+        let typed = arguments.iter().try_for_each(|Argument { value, term }| {
+            values::check_value(&self.module, &label, value)?;
+            match term {
+                ast::Term::Constant(text) if !in_example => values::check_constant(&self.module, &label, value, text),
+                _ => Ok(()),
+            }
+        });
         self.diagnostics.report(typed)?;
         Some(Expr::Call { label, arguments: arguments.to_vec(), body: inner.unwrap_or(NodeId::EMPTY), cases: cases? })
     }

@@ -80,3 +80,35 @@ fn an_example_that_depends_on_its_interleaving_says_so() {
     assert_eq!(of_example("accept p: r { par { (fraud; fraud), fraud }; pay };"), [""; 0]);
     assert_eq!(of_example("reject p: r { par { fraud, fraud, pay } };"), [""; 0]);
 }
+
+#[test]
+fn a_special_case_of_a_root_shadows_it_though_a_ban_names_it() {
+    let express = r#"api express { service: "r", path: "/x" }"#;
+    assert_eq!(of_body("par { express { .. } == 0, .. }", express), ["shadowed: express"]);
+}
+
+#[test]
+fn a_late_branch_evades_a_later_exclusion() {
+    let body = "par first { fraud { .. } >= 1, .. }; log; .. without pay";
+    assert_eq!(of_body(body, ""), ["evadable_step: r { par { fraud }; fraud { pay } }"]);
+    assert_eq!(of_body(&body.replace("first", ""), ""), [""; 0]);
+}
+
+#[test]
+fn values_that_do_not_tie_what_they_seem_to_get_a_warning() {
+    let apis = r#"api vet { path: "/{t}" } api run { header: "x-t" = "{t}" }"#;
+    for (body, lint) in [
+        ("vet(t); par { run(t) { .. } <= 1, .. }", "evadable_bound: "),
+        ("par { run { .. } <= 1 by t, .. }", "evadable_bound: "),
+        ("(vet(t); run(t))?; log; vet(t); run(t)", "rebound: "),
+        ("par { (vet(t); run(t)) <= 2 }; log; vet(t); run(t)", "rebound: "),
+    ] {
+        assert_eq!(of_body(body, apis), [lint], "{body}");
+    }
+    for body in
+        ["vet(t); par { run(t) { .. } == 0, .. }", "vet(t); par { run(t) <= 1 }", "((vet(t); run(t)) | (run(t); vet(t)))*"]
+    {
+        assert_eq!(of_body(body, apis), [""; 0], "{body}");
+    }
+    assert_eq!(warnings(&format!("{apis} policy p = vet(t: \"prod\");")), ["root_constant: "]);
+}

@@ -127,3 +127,17 @@ fn a_block_that_would_keep_too_many_values_fails() {
     let cases = [(&calls(128)[..], "accepted"), (&calls(129)[..], "count: more than 128 values to keep for one block")];
     assert_bodies("par { (get(who); put(row: who)) <= 2, .. }", &cases);
 }
+
+#[test]
+fn a_late_branch_is_compared_with_its_own_variable_after_that_has_ended() {
+    let policy = format!(
+        "{APIS} api vote {{ path: \"/{{who}}\" }} protect vote;
+        policy p = r {{ (get(who); par first {{ vote(who) >= 1, .. }})?; put(row); top(id: row) }};"
+    );
+    let with_late =
+        |who| format!(r#"r {{ get(who: "1"); vote(who: "1"); put(row: "2"); vote(who: "{who}"); top(id: "2") }}"#);
+    assert_verdicts(
+        &policy,
+        &[(&with_late(1), "accepted"), (&with_late(2), "unvouched: a run that vouches for this call")],
+    );
+}
