@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use std::collections::BTreeMap;
 
 /// A moment in 2026, in microseconds.
-const EPOCH: i64 = 1_790_000_000_000_000;
+pub(crate) const EPOCH: i64 = 1_790_000_000_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
@@ -43,6 +43,10 @@ impl Span {
         self
     }
 
+    pub(crate) fn otlp_kind(&self) -> Option<usize> {
+        ["", "internal", "server", "client", "producer", "consumer"].iter().position(|kind| *kind == self.kind)
+    }
+
     pub fn named(self, name: &str) -> Self {
         Self { name: name.to_owned(), ..self }
     }
@@ -70,7 +74,7 @@ pub fn of_execution(trace: u64, root: &Call, with_clients: bool) -> Vec<Span> {
     spans
 }
 
-fn grouped<'a, K: Ord>(spans: &'a [Span], key: impl Fn(&'a Span) -> K) -> BTreeMap<K, Vec<&'a Span>> {
+pub(crate) fn grouped<'a, K: Ord>(spans: &'a [Span], key: impl Fn(&'a Span) -> K) -> BTreeMap<K, Vec<&'a Span>> {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     spans.iter().for_each(|span| groups.entry(key(span)).or_default().push(span));
     groups
@@ -84,7 +88,7 @@ fn span_id(id: u64) -> String {
     format!("{id:016x}")
 }
 
-fn jaeger(span: &Span) -> Value {
+pub(crate) fn jaeger(span: &Span) -> Value {
     let tags = span.attributes.iter().map(|(key, value)| (*key, value.as_str())).chain([("span.kind", span.kind)]);
     let reference =
         |parent| json!({ "refType": "CHILD_OF", "traceID": trace_id(span.trace), "spanID": span_id(parent) });
@@ -109,11 +113,10 @@ fn otlp_attribute(key: &str, value: &str) -> Value {
 }
 
 fn otlp(span: &Span) -> Value {
-    let kind = ["", "internal", "server", "client", "producer", "consumer"].iter().position(|kind| *kind == span.kind);
     let nanoseconds = |time: i64| ((EPOCH + time) * 1000).to_string();
     json!({
         "traceId": trace_id(span.trace), "spanId": span_id(span.id), "parentSpanId": span.parent.map(span_id).unwrap_or_default(), "name": span.name,
-        "kind": kind,
+        "kind": span.otlp_kind(),
         "startTimeUnixNano": nanoseconds(span.start), "endTimeUnixNano": nanoseconds(span.end), "status": {},
         "attributes": Vec::from_iter(span.attributes.iter().map(|(key, value)| otlp_attribute(key, value))),
     })

@@ -22,6 +22,7 @@ mod script;
 mod sidecar;
 pub mod tools;
 
+pub use client::Client;
 pub use config::{Options, Route, Service};
 pub use exchange::{Exchange, Reply, Request, Stream, Visit};
 pub use hyper::{HeaderMap, body::Bytes};

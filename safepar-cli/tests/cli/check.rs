@@ -52,7 +52,7 @@ fn checking_nothing_is_no_success_and_names_what_is_close() {
     }
     for format in FORMATS {
         let empty = folder.check(format, &[]);
-        assert!(empty.status == 3 && empty.err.contains("no spans"), "{empty:?}");
+        assert!(empty.status == 2 && empty.err.contains("no spans"), "{empty:?}");
     }
 }
 
@@ -65,7 +65,7 @@ fn cycles_and_duplicate_ids_neither_crash_nor_hang() {
         assert_eq!(with(&whole), "accepted", "a span read twice is one span");
         assert_eq!(with(&[call(2, 1, "b", 30, 40)]), "unexpected_call", "two spans with one id are two");
         assert_eq!(with(&[call(3, 4, "c", 10, 20), call(4, 3, "c", 10, 20)]), "inconclusive");
-        assert_eq!(with(&[call(3, 3, "c", 10, 20)]), "accepted");
+        assert_eq!(with(&[call(3, 3, "c", 10, 20)]), "inconclusive");
         assert_eq!(
             with(&(0..20_000).map(|time| call(2, 2, "c", time, time)).collect::<Vec<_>>()).split(' ').count(),
             1
@@ -79,7 +79,7 @@ fn a_trace_ten_thousand_calls_deep_is_judged_explained_and_inferred() {
     let mut spans: Vec<_> =
         (1..=10_000).map(|id| call(id, id - 1, "a", id as i64 * 2, 50_000 - id as i64 * 2)).collect();
     assert_eq!(folder.check(Format::Jaeger, &spans).verdicts(), "accepted");
-    assert!(folder.run("safepar infer t.json").succeeded().contains("let a_call = a { a_call? };"));
+    assert!(folder.run("safepar infer t.json").succeeded().contains("a { a_calls }? // in 9999 of 10000"));
     spans[9999].service = "b".to_owned();
     assert_eq!(folder.check(Format::Jaeger, &spans).verdicts(), "unexpected_call");
     let text = folder.run("safepar check p.safepar t.json --html report.html").out;

@@ -68,7 +68,7 @@ fn a_trace_may_be_spread_over_lines_files_folders_and_formats() {
     folder.write("rest", document(Format::Zipkin, &spans[4..]));
     let output = folder.run("ln -s .. traces/deeper/loop; safepar check p.safepar traces - --format json < rest");
     assert_eq!((output.verdicts().as_str(), output.status), ("accepted unexpected_call", 1));
-    assert_eq!(output.err, "skipped 1 file with no JSON, such as traces/README.md\n");
+    assert_eq!(output.err, "skipped 1 file with no spans, such as traces/README.md\n");
 }
 
 #[test]
@@ -78,10 +78,10 @@ fn a_bad_file_is_named_with_the_place_and_the_cause_and_hides_no_other() {
     let deep = "[".repeat(100_000);
     for (contents, message) in [
         (&b""[..], "bad:1:1: the file is empty"),
-        (b"trace,span\n1,2\n", "bad:1:1: this is not JSON"),
-        (b"\x0a\x8f\x01\x0a\x1c", "bad:2:1: this is not JSON"),
+        (b"trace,span\n1,2\n", "bad:1:1: this looks like a table"),
+        (b"\x0a\x8f\x01\x0a\x1c", "bad: the file ends in the middle of a message"),
         (b"\n{\"hello\": [1]}", "bad:2:1: this JSON holds no traces"),
-        (b"[{\"id\": 7, \"title\": \"x\"}]", "this object has no `traceId`"),
+        (b"[{\"id\": 7, \"title\": \"x\"}]", "bad:1:1: this JSON holds no traces"),
         (b"[{\"traceId\":\"1\",\"id\":\"1\",\"binaryAnnotations\":[]}]", "Zipkin v1"),
         (
             b"{\"data\": [{\"spans\": [\n  {\"traceID\": \"1\", \"spa",

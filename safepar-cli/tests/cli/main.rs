@@ -6,11 +6,14 @@ mod deploy;
 mod docs;
 mod envoy;
 mod files;
+mod formats;
 mod infer;
 mod install;
+mod real_spans;
 mod report;
 mod spans;
 mod values;
+mod watch;
 
 use safepar_conformance::spans::{Format, Span, document};
 use serde_json::Value;

@@ -12,11 +12,11 @@ pub fn assert_verdicts(policy: &str, spans: &[Span], expected: &str) {
     }
 }
 
-fn root() -> Span {
+pub fn root() -> Span {
     Span::new(1, 0, "a", "server", 0, 100)
 }
 
-fn request(id: u64, parent: u64, from: &str, to: &str, start: i64, end: i64) -> Span {
+pub fn request(id: u64, parent: u64, from: &str, to: &str, start: i64, end: i64) -> Span {
     Span::new(id, parent, from, "client", start, end).with("http.url", format!("http://{to}:80/"))
 }
 
