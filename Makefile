@@ -20,13 +20,14 @@ demo: tools
 test: tools
 	for series in 1.36 1.38 1.39 1.40; do safepar-mesh/scripts/get-envoy $$series || exit; done
 	scripts/get-python
+	scripts/get-node
 	cargo test --workspace --no-fail-fast
 	SAFEPAR_TEST_HOST=native $(ENVOY_TESTS) $(addprefix --skip ,$(OF_ONE_HOST))
 	for series in 1.38 1.39; do \
 	    SAFEPAR_TEST_HOST=native SAFEPAR_ENVOY=$$(safepar-mesh/scripts/get-envoy $$series) $(ENVOY_TESTS) $(OF_THE_ABI) || exit; \
 	done
 	cargo build --workspace
-	target/debug/safepar-bench --quick overhead values workers paper scaling monitor build check soak simulation
+	target/debug/safepar-bench --quick overhead values workers paper scaling monitor build check infer watch soak simulation
 
 lint:
 	for folder in $(WORKSPACES); do \

@@ -2,6 +2,7 @@
 
 use crate::spread::{Spread, table_head};
 use anyhow::{Context, Result, ensure};
+use safepar_conformance::exports::{console, prefixed, protobuf, stored};
 use safepar_conformance::spans::{FORMATS, Format, Span, brackets, elements, of_execution};
 use std::fs::File;
 use std::io::{BufWriter, Write};
@@ -35,6 +36,34 @@ fn write_spans(path: &Path, format: Format, count: usize, first_trace: u64, one_
     Ok(file.flush()?)
 }
 
+/// The same spans as an exporter writes them, a batch at a time.
+fn write_export(path: &Path, export: fn(&[Span]) -> Vec<u8>, count: usize) -> Result<()> {
+    let (cases, mut file) = (safepar_conformance::case_studies().remove(0).cases, BufWriter::new(File::create(path)?));
+    let traces = (1..).zip(cases.iter().cycle()).flat_map(|(trace, case)| of_execution(trace, &case.execution, true));
+    let mut spans = traces.take(count).peekable();
+    while spans.peek().is_some() {
+        file.write_all(&export(&Vec::from_iter(spans.by_ref().take(512))))?;
+    }
+    Ok(file.flush()?)
+}
+
+type Export = (&'static str, fn(&[Span]) -> Vec<u8>);
+
+const EXPORTS: [Export; 4] = [
+    ("Protobuf", protobuf),
+    ("Protobuf in zstd", |spans| prefixed(&zstd::encode_all(&protobuf(spans)[..], 1).unwrap_or_default())),
+    ("Jaeger's stored spans", |spans| {
+        spans.iter().flat_map(|span| format!("{}\n", stored(span)).into_bytes()).collect()
+    }),
+    ("Python's console", |spans| spans.iter().flat_map(|span| console(span).into_bytes()).collect()),
+];
+
+pub fn peak_bytes(process: u32) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+    let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB"))?;
+    Some(kilobytes.parse::<f64>().ok()? * 1024.0)
+}
+
 /// Seconds, and the peak of resident bytes.
 fn check(folder: &Path, traces: &str, one_core: bool) -> Result<(f64, f64)> {
     let safepar = std::env::current_exe()?.with_file_name("safepar");
@@ -43,18 +72,14 @@ fn check(folder: &Path, traces: &str, one_core: bool) -> Result<(f64, f64)> {
     let (start, mut peak) = (Instant::now(), 0.0);
     let mut child = command.current_dir(folder).stdout(Stdio::null()).spawn().context("cannot run `safepar`")?;
     loop {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
-        peak = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok())
-            .unwrap_or(peak);
+        peak = peak_bytes(child.id()).unwrap_or(peak);
         if let Some(status) = child.try_wait()? {
             ensure!(
                 status.code() == Some(1),
                 "{} ended with {status}, where it should find violations",
                 safepar.display()
             );
-            return Ok((start.elapsed().as_secs_f64(), peak * 1024.0));
+            return Ok((start.elapsed().as_secs_f64(), peak));
         }
         std::thread::sleep(Duration::from_millis(2));
     }
@@ -94,6 +119,13 @@ pub fn run(quick: bool) -> Result<()> {
             "| {format:?}{shape} | {spans} | {megabytes} | {seconds:.2} | {parsing:.2} | {:.0} |",
             checks[0].1 / spans as f64
         );
+    }
+    for (name, export) in EXPORTS {
+        write_export(&file, export, large)?;
+        let checks = (0..repeats).map(|_| check(folder, "spans.json", true)).collect::<Result<Vec<_>>>()?;
+        let seconds = checks.iter().map(|(seconds, _)| *seconds).collect::<Spread>().median();
+        let (megabytes, peak) = (file.metadata()?.len() / 1_000_000, checks[0].1 / large as f64);
+        println!("| {name} | {large} | {megabytes} | {seconds:.2} | | {peak:.0} |");
     }
     std::fs::create_dir(folder.join("many"))?;
     (0..40).try_for_each(|index| {

@@ -2,6 +2,7 @@
 
 mod build;
 mod check;
+mod infer;
 mod load;
 mod monitor;
 mod overhead;
@@ -10,6 +11,7 @@ mod scaling;
 mod soak;
 mod spread;
 mod values;
+mod watch;
 mod workers;
 
 use anyhow::Result;
@@ -27,6 +29,8 @@ enum Part {
     Monitor,
     Build,
     Check,
+    Infer,
+    Watch,
     Soak,
     Simulation,
 }
@@ -59,6 +63,8 @@ async fn main() -> Result<()> {
             Part::Monitor,
             Part::Build,
             Part::Check,
+            Part::Infer,
+            Part::Watch,
         ];
     }
     for part in parts {
@@ -72,6 +78,8 @@ async fn main() -> Result<()> {
             Part::Monitor => monitor::run(quick)?,
             Part::Build => build::run(quick)?,
             Part::Check => check::run(quick)?,
+            Part::Infer => infer::run(quick)?,
+            Part::Watch => watch::run(quick).await?,
             Part::Soak => {
                 for host in [Host::Wasm, Host::Native] {
                     soak::run(quick, host).await?;
