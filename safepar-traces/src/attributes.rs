@@ -114,6 +114,9 @@ impl<'a> Attributes<'a> {
         match key {
             "http.request.method" | "http.method" if value.text() != "_OTHER" => self.method.offer(1, value),
             "http.request.method_original" => self.method.offer(0, value),
+            "http.target" if value.text().contains("/{") && !value.text().contains('?') => {
+                self.template.offer(1, value)
+            }
             "url.path" | "http.target" | "http.path" | "grpc.path" => {
                 self.shows_query |= key != "http.path";
                 self.target.offer(u8::from(key != "http.target"), value);

@@ -175,8 +175,11 @@ impl Reader<'_> {
                     passed_on.insert((visit.parent, host));
                 }
             }
-            passed_on
-                .extend((span.kind == Kind::Server && is_one(span.peer, above.service)).then_some((index, span.peer)));
+            let is_from_above =
+                passed_on.contains(&(visit.parent, span.peer)) && !is_one(span.peer, visit.way.hosts[0]);
+            if span.kind == Kind::Server && (is_from_above || is_one(span.peer, above.service)) {
+                passed_on.insert((index, span.peer));
+            }
         }
         passed_on
     }

@@ -13,7 +13,9 @@ fn find(spans: &[Span], (trace, id): (TraceId, u64)) -> Option<usize> {
 /// A link may also lead to an earlier request, or from a job to the request that has queued it.
 fn continues(root: &Span, parent: &Span) -> bool {
     let skew = if parent.kind == Kind::Client { SKEW_NANOSECONDS } else { 0 };
-    let times = parent.start.saturating_sub(skew)..=parent.end.saturating_add(skew);
+    // No job starts before the request that queues it, so that can only be another clock.
+    let early = if root.service == parent.service { skew } else { skew.max(SKEW_NANOSECONDS / 100) };
+    let times = parent.start.saturating_sub(early)..=parent.end.saturating_add(skew);
     !root.claims_parent() && ![root.kind, parent.kind].contains(&Kind::Messaging) && times.contains(&root.start)
 }
 
@@ -21,18 +23,28 @@ fn continues(root: &Span, parent: &Span) -> bool {
 pub fn join(spans: &mut [Span], links: &[Link]) -> bool {
     // For each trace that continues another: its root, and that root's parent.
     let mut joins = HashMap::<TraceId, (usize, usize)>::new();
+    let mut shared = Vec::new();
     for link in links {
         match (find(spans, link.from), find(spans, link.to)) {
             (Some(from), Some(to)) => {
                 let pair = [(from, to), (to, from)]
                     .into_iter()
                     .find(|&(root, parent)| continues(&spans[root], &spans[parent]));
-                joins.extend(pair.map(|(root, parent)| (spans[root].trace, (root, parent))));
+                let Some((root, parent)) = pair else { continue };
+                let earlier = joins.insert(spans[root].trace, (root, parent));
+                if let Some((_, other)) = earlier.filter(|&(_, other)| spans[other].trace != spans[parent].trace) {
+                    shared.extend([(root, parent), (root, other)]);
+                }
             }
             // Nobody can tell who has called it.
             (Some(from), None) if !spans[from].claims_parent() => spans[from].parent = link.to.1,
             _ => {}
         }
+    }
+    // It serves several requests at once, and the record leaves out whose call it is.
+    for (root, parent) in shared {
+        joins.remove(&spans[root].trace);
+        spans[parent].is_partial = true;
     }
     let earlier = |trace: &TraceId| joins.get(trace).map(|&(_, parent)| spans[parent].trace);
     const MAX_CHAIN: usize = 1000;

@@ -43,6 +43,8 @@ pub struct Pending {
     waiting: HashMap<TraceId, Waiting>,
     /// Traces that wait with another, which they continue.
     joined: HashMap<TraceId, TraceId>,
+    /// Links to traces whose root may be yet to come.
+    awaited: HashMap<TraceId, Link>,
     /// When to look at each trace again.
     due: BinaryHeap<Reverse<(Instant, TraceId)>>,
     /// The newer, and the older.
@@ -58,13 +60,26 @@ fn short([high, low]: TraceId) -> u64 {
 
 impl Pending {
     pub fn new(rules: &'static Rules, quiet: Duration) -> Self {
-        let (tables, waiting, joined, due, judged) = Default::default();
-        Self { rules, quiet, tables, needed_bytes: 0, waiting, joined, due, judged, held: 0, received: 0, late: 0 }
+        let (tables, waiting, joined, awaited, due, judged) = Default::default();
+        Self {
+            rules,
+            quiet,
+            tables,
+            needed_bytes: 0,
+            waiting,
+            joined,
+            awaited,
+            due,
+            judged,
+            held: 0,
+            received: 0,
+            late: 0,
+        }
     }
 
     /// About the memory in use, in spans.
     pub fn weight(&self) -> usize {
-        self.held + TRACE_WEIGHT * self.waiting.len() + self.tables.bytes() / size_of::<Span>()
+        self.held + self.awaited.len() + TRACE_WEIGHT * self.waiting.len() + self.tables.bytes() / size_of::<Span>()
     }
 
     /// Takes all the spans of an export request, or with an error none.
@@ -76,7 +91,7 @@ impl Pending {
             Encoding::Json => json::read(&mut Stream::new(Box::new(request)), &mut recorder),
             Encoding::Protobuf => protobuf::read(&mut request, &mut recorder),
         };
-        let Recorder { spans, links, .. } = recorder;
+        let Recorder { spans, mut links, .. } = recorder;
         self.tables = shared.into_tables();
         match content {
             Content::Read(errors) if !errors.is_empty() => return Err(errors[0].trim().to_owned()),
@@ -97,6 +112,9 @@ impl Pending {
             waiting.has_root |= spans.iter().any(|span| !span.claims_parent());
             waiting.spans.extend(spans);
             self.held += spans.len();
+            if spans.iter().any(|span| !span.claims_parent()) {
+                links.extend(self.awaited.remove(&spans[0].trace));
+            }
         }
         links.into_iter().for_each(|link| _ = self.hold_together(link, now));
         Ok(())
@@ -130,8 +148,11 @@ impl Pending {
             let mut spans = self.waiting.get(&trace).into_iter().flat_map(|waiting| waiting.spans.iter().rev());
             spans.any(|span| (span.trace, span.id) == (own, id) && !span.claims_parent())
         };
-        let is_at_root = is_root(from, link.from) || is_root(to, link.to);
-        self.waiting.get_mut(&from).filter(|_| is_at_root)?.links.push(link);
+        if !is_root(from, link.from) && !is_root(to, link.to) {
+            self.awaited.insert(link.to.0, link);
+            return None;
+        }
+        self.waiting.get_mut(&from)?.links.push(link);
         const MAX_LINKS: usize = 64;
         self.waiting_for(to, now).filter(|waiting| from != to && waiting.links.len() < MAX_LINKS)?;
         let (mut moved, waiting) = (self.waiting.remove(&from)?, self.waiting.get_mut(&to)?);
@@ -154,6 +175,10 @@ impl Pending {
             } else if let Some(waiting) = self.waiting.remove(&trace) {
                 self.hand_over(waiting, &mut judge);
             }
+        }
+        if !self.awaited.is_empty() {
+            let is_waiting = |trace| self.waiting.contains_key(&trace) || self.joined.contains_key(&trace);
+            self.awaited.retain(|_, link| is_waiting(link.from.0));
         }
         if self.tables.bytes() > 2 * self.needed_bytes + TEXT_BYTES || (self.held == 0 && self.tables.bytes() > 0) {
             self.drop_unused_texts();

@@ -18,6 +18,8 @@ const MAX_SPANS: usize = 100_000_000;
 /// Services and peers; and span names, past which they are only left out of messages.
 const MAX_SERVICES: usize = 200_000;
 const MAX_NAMES: usize = 20_000;
+/// Of one span. A batch may have one for each of its items.
+const MAX_LINKS: usize = 16;
 
 /// What is kept of each span's method, path and response.
 #[derive(Clone, Copy)]
@@ -39,8 +41,8 @@ pub struct RawSpan<'a> {
     pub trace: Id<'a>,
     pub id: Id<'a>,
     pub parent: Id<'a>,
-    /// A trace and a span in it, if it refers to just one.
-    pub link: Option<[Id<'a>; 2]>,
+    /// The trace and the span that each of its links leads to.
+    pub links: Vec<[Id<'a>; 2]>,
     pub name: &'a str,
     pub kind: &'a Scalar<'a>,
     /// Nanoseconds.
@@ -240,11 +242,10 @@ impl<'a> Recorder<'a> {
             },
             path: line.hash(),
         };
-        let linked = raw
-            .link
-            .filter(|_| kind != Kind::Messaging)
-            .and_then(|[trace, span]| Some((self.trace(trace)?.0, span.of_span()?)));
-        self.links.extend(linked.filter(|(other, _)| *other != trace).map(|to| Link { from: (trace, id), to }));
+        for &[other, span] in raw.links.iter().filter(|_| kind != Kind::Messaging).take(MAX_LINKS) {
+            let to = self.trace(other).map(|(other, _)| other).filter(|&other| other != trace).zip(span.of_span());
+            self.links.extend(to.map(|to| Link { from: (trace, id), to }));
+        }
         self.spans.push(span);
         Ok(())
     }

@@ -11,6 +11,8 @@ pub struct RequestLine<'a> {
     pub path: Cow<'a, str>,
     /// A route, such as `/rows/{id}`.
     pub template: &'a str,
+    /// The template is the framework's word. A span's name may as well be the path itself.
+    pub has_route: bool,
     pub is_grpc: bool,
 }
 
@@ -47,7 +49,11 @@ impl<'a> RequestLine<'a> {
         let verb = words.split_once(" /").map(|(verb, _)| verb).filter(is_method).filter(|_| attributes.is_http);
         let methods = [attributes.method.text(), if attributes.is_grpc { "POST" } else { "" }, verb.unwrap_or("")];
         let named = verb.map(|verb| words[verb.len()..].trim_start()).or(name.starts_with('/').then_some(name));
-        let template = Some(attributes.template.text()).filter(|route| !route.is_empty()).or(named).unwrap_or("");
+        // Go's patterns start with their method.
+        let route = attributes.template.text();
+        let route =
+            route.split_once(' ').filter(|(verb, _)| is_method(verb)).map_or(route, |(_, route)| route.trim_start());
+        let template = Some(route).filter(|route| !route.is_empty()).or(named).unwrap_or("");
         let query = attributes.query.text().trim_start_matches('?');
         let path = match (
             split_url(attributes.target.text()).1,
@@ -61,7 +67,7 @@ impl<'a> RequestLine<'a> {
             (path, ..) => format!("{path}?{query}").into(),
         };
         let method = methods.into_iter().find(|method| !method.is_empty()).unwrap_or("");
-        Self { method, path, template, is_grpc: attributes.is_grpc }
+        Self { method, path, template, has_route: !route.is_empty(), is_grpc: attributes.is_grpc }
     }
 
     /// Its path, or else a route that stands for only one, without the query.
@@ -77,6 +83,7 @@ impl<'a> RequestLine<'a> {
             method: first(self.method, other.method),
             path: if self.path.is_empty() { other.path } else { self.path },
             template: first(self.template, other.template),
+            has_route: if self.template.is_empty() { other.has_route } else { self.has_route },
             is_grpc: self.is_grpc || other.is_grpc,
         }
     }
@@ -93,13 +100,28 @@ impl<'a> RequestLine<'a> {
 
     pub(crate) fn write(&self, text: &mut String) {
         let path = self.path.split('?').next().unwrap_or_default();
-        text.extend([if self.is_grpc { "g" } else { "h" }, "\0", self.method, "\0", self.template, "\0", path]);
+        text.extend([
+            if self.is_grpc { "g" } else { "" },
+            if self.has_route { "r" } else { "" },
+            "\0",
+            self.method,
+            "\0",
+            self.template,
+            "\0",
+            path,
+        ]);
     }
 
     /// What [`Self::write`] has written.
     pub(crate) fn read(text: &'a str) -> Self {
         let mut parts = text.splitn(4, '\0');
         let [protocol, method, template, path] = [(); 4].map(|()| parts.next().unwrap_or_default());
-        Self { method, path: path.into(), template, is_grpc: protocol == "g" }
+        Self {
+            method,
+            path: path.into(),
+            template,
+            has_route: protocol.ends_with('r'),
+            is_grpc: protocol.starts_with('g'),
+        }
     }
 }

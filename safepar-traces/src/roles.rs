@@ -4,6 +4,7 @@ use crate::span::{Kind, Proxy, Span};
 use crate::texts::TextId;
 use crate::trace::Trace;
 use crate::tree::Forest;
+use crate::twins::{SLACK_NANOSECONDS, contains};
 use std::collections::HashSet;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -37,6 +38,12 @@ impl Role {
     }
 }
 
+/// Whether `inner` leaves no time for a request to travel to it from `outer`, and back.
+fn fills(inner: &Span, outer: &Span) -> bool {
+    let length = |span: &Span| span.end.saturating_sub(span.start);
+    contains(inner, outer, SLACK_NANOSECONDS) && length(inner) >= length(outer) / 20 * 19
+}
+
 impl Trace<'_> {
     pub(crate) fn is_in_service_of(&self, span: &Span, other: &Span) -> bool {
         span.service == 0 || self.are_one(span.service, other.service)
@@ -54,8 +61,10 @@ impl Trace<'_> {
         let is_behind_proxy = outer.is_proxy() && !span.is_proxy();
         // Without client spans, a service that calls itself looks much like two layers.
         let has_other_path = span.path != outer.path && span.path != 0 && outer.path != 0;
-        let calls_itself =
-            !has_clients && span.is_request == outer.is_request && (span.name == outer.name || has_other_path);
+        let calls_itself = !has_clients
+            && span.is_request == outer.is_request
+            && (span.name == outer.name || has_other_path)
+            && !(span.is_request && fills(span, outer));
         (is_behind_proxy && outer.proxy == Proxy::Inbound)
             || (self.is_in_service_of(span, outer) && (is_behind_proxy || !calls_itself))
     }
@@ -102,6 +111,14 @@ impl Trace<'_> {
                 (Kind::Internal, Some(parent)) if self.is_in_service_of(span, parent) => (Role::LookedThrough, outer),
                 (Kind::Internal, None) if span.claims_parent() => (Role::LookedThrough, None),
                 _ if is_layer() => (Role::Layer, Some(at as u32)),
+                // This process is known by now to give the kind to its inner work.
+                (Kind::Server, Some(parent))
+                    if !span.is_request
+                        && self.is_in_service_of(span, parent)
+                        && above.is_some_and(|above| roles[above] == Role::Layer) =>
+                {
+                    (Role::Layer, Some(at as u32))
+                }
                 // It stands for some work in a process whose request is missing, or is a message.
                 (Kind::Server, Some(parent))
                     if outer.is_none()

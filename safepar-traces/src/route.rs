@@ -108,7 +108,9 @@ fn fits_template(pattern: &PathPattern, template: &str) -> Option<bool> {
             (Some(_), false) => return Some(false),
         }
     }
-    if wanted.next().is_some() { Some(false) } else { is_sure.then_some(true) }
+    // In Go, a route that ends in `/` has all the paths below it.
+    let is_subtree = template.len() > 1 && template.ends_with('/');
+    if wanted.next().is_some() { (!is_subtree).then_some(false) } else { is_sure.then_some(true) }
 }
 
 const LETTERS: [(char, Option<Fit>); 5] = [

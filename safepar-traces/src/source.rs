@@ -66,11 +66,14 @@ pub fn open_bytes<'a>(path: &Path, progress: &'a dyn Fn(usize)) -> io::Result<By
     Ok(Box::new(Counted(file, progress)))
 }
 
+/// zstd may start with a frame that is to be skipped.
 pub fn decompressed(bytes: Bytes) -> io::Result<Bytes> {
     let (head, bytes) = peek(bytes, ZSTD.len())?;
     Ok(match () {
         () if head.starts_with(GZIP) => Box::new(MultiGzDecoder::new(bytes)),
-        () if head == ZSTD => Box::new(zstd::Decoder::new(bytes)?),
+        () if head == ZSTD || matches!(head[..], [0x50..0x60, 0x2a, 0x4d, 0x18]) => {
+            Box::new(zstd::Decoder::new(bytes)?)
+        }
         () => bytes,
     })
 }

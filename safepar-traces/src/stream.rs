@@ -96,6 +96,11 @@ impl<'a> Stream<'a> {
         }
     }
 
+    /// After [`Self::peek`].
+    pub fn is_at_list_of_objects(&self) -> bool {
+        self.window[self.position..].strip_prefix(b"[").is_some_and(|rest| rest.trim_ascii_start().starts_with(b"{"))
+    }
+
     /// The first result that `decide` has for a key of the object that comes next, among those that are not far ahead.
     pub fn by_key<T>(&mut self, mut decide: impl FnMut(&[u8]) -> Option<T>) -> Option<T> {
         if self.window.len() - self.position < CHUNK / 4 && !self.at_end {

@@ -64,7 +64,8 @@ fn parent(spans: &[Span], index: usize) -> Option<usize> {
     let fitness = |(_, parent): &(usize, &Span)| {
         (parent.service == span.service, parent.kind == Kind::Server, (parent.start..=parent.end).contains(&span.start))
     };
-    with_id(spans, span.parent).filter(|(other, _)| *other != index).max_by_key(fitness).map(|(parent, _)| parent)
+    let other = with_id(spans, span.parent).filter(|(other, _)| *other != index).max_by_key(fitness);
+    other.map(|(parent, _)| parent).or((span.claims_parent() && span.parent == span.id).then_some(index))
 }
 
 impl Forest {

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 /// How far two hosts' clocks are taken to disagree.
 pub const SKEW_NANOSECONDS: i64 = 1_000_000_000;
 /// How far two records of one request may differ on one clock.
-const SLACK_NANOSECONDS: i64 = 1_000_000;
+pub const SLACK_NANOSECONDS: i64 = 1_000_000;
 /// Spans on each side of a start among which a twin is looked for.
 const NEAREST: usize = 16;
 
@@ -21,16 +21,24 @@ pub struct Repairs {
     pub dropped: Vec<bool>,
 }
 
-fn contains(outer: &Span, inner: &Span, slack: i64) -> bool {
+pub fn contains(outer: &Span, inner: &Span, slack: i64) -> bool {
     outer.end != NO_TIME
         && inner.end != NO_TIME
         && outer.start.saturating_sub(slack) <= inner.start
         && inner.end <= outer.end.saturating_add(slack)
 }
 
+/// Whether two spans begin and end at about the same times.
+fn are_together(first: &Span, second: &Span) -> bool {
+    let slack = SLACK_NANOSECONDS.max(first.end.saturating_sub(first.start) / 8);
+    contains(first, second, slack) && contains(second, first, slack)
+}
+
 impl Trace<'_> {
     pub(crate) fn repairs(&self, forest: &Forest, roles: &Roles) -> Repairs {
         let (mut moves, mut replaced) = (self.unanswered_twins(forest, roles), Vec::new());
+        moves.extend(self.twin_entries(forest, roles));
+        moves.extend(self.carried_entries(forest, roles));
         let mut families = BTreeMap::<_, Vec<_>>::new();
         for (at, parent) in forest.downwards().filter(|(at, _)| roles.below[*at] > 0) {
             let is_shared = |&parent: &usize| roles.below[parent] > 1 && roles.of[parent] == Role::Client;
@@ -63,11 +71,45 @@ impl Trace<'_> {
     fn are_twin_servers(&self, first: &Span, second: &Span) -> bool {
         let is_sidecar_and_application =
             first.is_proxy() != second.is_proxy() && first.proxy.max(second.proxy) == Proxy::Inbound;
-        let differ = first.is_proxy() != second.is_proxy() || first.name != second.name;
+        let differ = first.is_proxy() != second.is_proxy() || first.name != second.name || are_together(first, second);
         [first.kind, second.kind] == [Kind::Server; 2]
             && (is_sidecar_and_application || (differ && self.is_in_service_of(first, second)))
             && (first.path == second.path || first.path.min(second.path) == 0)
             && second.start < first.end
+    }
+
+    /// Two recorders' server spans for one request, with no client span above them. Like calls have like names.
+    fn twin_entries(&self, forest: &Forest, roles: &Roles) -> Vec<(usize, usize)> {
+        let has_no_client = |&at: &usize| {
+            let span = &self.spans[at];
+            (roles.of[at] == Role::Entry && span.claims_parent() && span.path != 0)
+                && forest.parent(at).is_none_or(|parent| roles.of[parent] != Role::Client)
+        };
+        let mut entries: Vec<_> = (0..self.spans.len()).filter(has_no_client).collect();
+        entries.sort_by_key(|&at| (self.spans[at].parent, self.spans[at].start));
+        let are_twins = |pair: &&[usize]| {
+            let [first, second] = [pair[0], pair[1]].map(|at| &self.spans[at]);
+            (first.parent, first.path) == (second.parent, second.path)
+                && first.name != second.name
+                && are_together(first, second)
+                && self.are_twin_servers(first, second)
+        };
+        entries.windows(2).filter(are_twins).map(|pair| (pair[1], pair[0])).collect()
+    }
+
+    /// A protocol such as MCP carries a context of its own in a request's body. Its server span then hangs from its own
+    /// client span, beside the request that has brought it.
+    fn carried_entries(&self, forest: &Forest, roles: &Roles) -> Vec<(usize, usize)> {
+        let entries = || forest.downwards().filter(|(at, _)| roles.of[*at] == Role::Entry);
+        let client = |at: Option<usize>| at.filter(|&at| roles.of[at] == Role::Client);
+        let carried = entries().filter(|(at, _)| !self.spans[*at].is_request && self.spans[*at].kind == Kind::Server);
+        let carried: HashMap<_, _> = carried.filter_map(|(at, parent)| Some((client(parent)?, at))).collect();
+        let carrier = |(at, parent): (usize, Option<usize>)| {
+            let mut clients = std::iter::successors(client(parent), |&above| client(forest.parent(above))).take(4);
+            let inner = *clients.find_map(|above| carried.get(&above))?;
+            self.is_in_service_of(&self.spans[inner], &self.spans[at]).then_some((inner, at))
+        };
+        entries().filter(|(at, _)| !carried.is_empty() && self.spans[*at].is_request).filter_map(carrier).collect()
     }
 
     /// Pairs each client span that has nothing below it with the span that has the rest of its request, if there is one.
@@ -116,12 +158,14 @@ impl Trace<'_> {
         let has_path = client.path != 0 && client.path == other.path;
         let is_same = (has_host && (has_path || client.path.min(other.path) == 0)) || (has_path && lacks_host(client));
         if other.kind != Kind::Client {
-            return (is_same || (has_path && client.name == other.name)) && contains(client, other, SKEW_NANOSECONDS);
+            // A retry after an error is another request.
+            let slack =
+                if client.answer.is_err() == other.answer.is_err() { SKEW_NANOSECONDS } else { SLACK_NANOSECONDS };
+            return (is_same || (has_path && client.name == other.name)) && contains(client, other, slack);
         }
         // Two like calls may well run side by side, so twins must also come from two recorders.
-        let are_together = contains(client, other, SLACK_NANOSECONDS) && contains(other, client, SLACK_NANOSECONDS);
         let is_its_sidecar = !client.is_proxy() && other.is_proxy() && contains(client, other, SLACK_NANOSECONDS);
-        is_same && (is_its_sidecar || (has_path && are_together && client.name != other.name))
+        is_same && (is_its_sidecar || (has_path && are_together(client, other) && client.name != other.name))
     }
 }
 

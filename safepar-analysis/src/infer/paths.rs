@@ -49,10 +49,12 @@ impl Pattern {
     pub fn of(request: &RequestLine) -> Option<Self> {
         let (path, route) = (segments(&request.path), segments(request.template));
         let path = if request.path.is_empty() { route.clone() } else { path };
-        let fits = |(wanted, found): (&&str, &&str)| is_variable(wanted) || wanted == found;
+        let fits =
+            |(wanted, found): (&&str, &&str)| (is_variable(wanted) && !wanted.starts_with('*')) || wanted == found;
         let is_routed = !request.template.is_empty() && route.len() == path.len() && route.iter().zip(&path).all(fits);
         // A span's name stands in for its route, and may be the path itself.
-        let is_declared = request.is_grpc || (is_routed && route.iter().any(|segment| is_variable(segment)));
+        let is_declared =
+            request.is_grpc || (is_routed && (request.has_route || route.iter().any(|segment| is_variable(segment))));
         let segment = |(at, &segment): (usize, &&str)| {
             let varies = if is_declared { is_routed && is_variable(route[at]) } else { looks_like_id(segment) };
             (!varies && can_be_written(segment)).then(|| segment.to_owned())

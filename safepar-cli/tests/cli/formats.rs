@@ -40,6 +40,10 @@ fn every_export_gives_the_same_verdicts() {
         ("JSON in parts", in_parts(&|spans| prefixed(&zstd(document(Format::Otlp, spans).as_bytes())))),
         ("stored", spans.iter().map(|span| format!("{}\n", stored(span))).collect::<String>().into()),
         ("search", json!({ "took": 3, "hits": { "hits": hits } }).to_string().into()),
+        (
+            "console among logs",
+            spans.iter().map(|span| format!("[INFO] up\n{{\"log\": 1}}\n{}", console(span))).collect::<String>().into(),
+        ),
         ("console", spans.iter().map(console).collect::<String>().into()),
     ] {
         let output = check(contents);
@@ -82,6 +86,11 @@ fn a_file_that_says_it_is_partial_is_partial() {
         (&with("COMPLETE")[0]["kind"], &with("PARTIAL")[0]["reason"]),
         (&json!("incomplete"), &json!("partial"))
     );
+    for sign in [json!({ "_shards": { "failed": 1 } }), json!({ "errors": [{ "msg": "timeout" }] })] {
+        let mut answer = sign.clone();
+        answer["data"] = json!([stored(&spans()[0])]);
+        assert_eq!(check(answer.to_string()).verdicts(), "inconclusive", "{sign}");
+    }
 }
 
 #[test]
@@ -90,7 +99,8 @@ fn a_link_is_followed_into_another_trace() {
     spans[2] = Span { trace: 9, parent: None, ..spans[2].clone() };
     let mut document = otlp(&spans[..3]);
     assert_eq!(check(document.to_string()).verdicts(), "incomplete");
-    span_of(&mut document, 2)["links"] = json!([{ "traceId": trace_id(1), "spanId": "0000000000000001" }]);
+    span_of(&mut document, 2)["links"] =
+        json!([1, 7].map(|trace| json!({ "traceId": trace_id(trace), "spanId": "0000000000000001" })));
     assert_eq!(check(document.to_string()).verdicts(), "accepted");
 }
 

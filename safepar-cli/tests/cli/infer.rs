@@ -109,3 +109,14 @@ fn a_policy_inferred_from_half_the_traces_fits_the_rest_and_notices_a_service_cu
     let (false_alarms, noticed) = (violated(false), violated(true));
     assert!(false_alarms <= 15 && noticed >= 240, "{false_alarms} and {noticed} of 300:\n{text}");
 }
+
+#[test]
+fn a_route_with_no_variable_is_an_endpoint_of_its_own() {
+    let request = |(trace, (route, path))| {
+        let span = Span { trace, ..Span::new(1, 0, "shop", "server", 0, 9) }.with("http.method", "GET");
+        span.with("http.route", route).with("url.path", path)
+    };
+    let routes = [("/orders/export", "/orders/export"), ("/orders/{n}", "/orders/7"), ("/*", "/health")];
+    let (_, text) = inferred(document(Format::Otlp, &Vec::from_iter((1..).zip(routes).map(request))));
+    assert!(["/orders/export", "/orders/{id}", "/health"].iter().all(|path| text.contains(path)), "{text}");
+}

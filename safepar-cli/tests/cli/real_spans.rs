@@ -74,7 +74,9 @@ fn each_way_to_say_that_a_call_has_failed_or_not_is_read() {
 fn a_route_is_a_template_and_a_real_path_wins_over_it() {
     let policy = r#"api a; api b { path: "/rows/prod" } policy p = a { par { b { .. } == 0, .. } };"#;
     let call = |route| Span::new(2, 1, "b", "server", 10, 20).with("http.method", "GET").with("http.route", route);
-    assert_eq!(reason(policy, &[root(), call("/rows/{id}")]), "unknown_request");
+    for route in ["/rows/{id}", "GET /rows/{id}", "/rows/"] {
+        assert_eq!(reason(policy, &[root(), call(route)]), "unknown_request", "{route}");
+    }
     assert_verdicts(policy, &[root(), call("/users/:id")], "accepted");
     assert_verdicts(policy, &[root(), call("/rows/{id}").with("http.url", "http://b/rows/prod")], "count");
     assert_verdicts(policy, &[root(), call("/rows/{id}").with("url.path", "/rows/test")], "accepted");
@@ -86,4 +88,53 @@ fn on_one_clock_a_call_inside_another_overlaps_it_however_short_they_are() {
     let with = |start| [root(), short(2, "b", 1000, 1600), short(3, "c", start, start + 200)];
     assert_verdicts("api a, b, c; policy p = a { b; c };", &with(1100), "overlap");
     assert_verdicts("api a, b, c; policy p = a { b; c };", &with(1600), "accepted");
+}
+
+#[test]
+fn one_request_is_one_call_where_no_client_span_says_so() {
+    let server = served(2, 1, "b", 10, 90);
+    for more in [
+        vec![served(3, 2, "b", 10, 89)],
+        vec![served(3, 1, "b", 11, 89).named("GET /")],
+        vec![
+            Span::new(3, 2, "b", "server", 20, 60).named("tool"),
+            Span::new(4, 3, "b", "server", 30, 40).named("tool"),
+        ],
+    ] {
+        assert_verdicts(LEAF, &[&[root(), server.clone()], &more[..]].concat(), "accepted");
+    }
+    for other_call in [served(3, 2, "b", 20, 60), served(3, 1, "b", 11, 89)] {
+        assert_verdicts(LEAF, &[root(), server.clone(), other_call], "unexpected_call");
+    }
+}
+
+#[test]
+fn a_context_in_a_requests_body_makes_no_second_call() {
+    let spans = [
+        root(),
+        Span::new(2, 1, "a", "client", 9, 51).named("send tools/call"),
+        request(3, 2, "a", "b", 10, 50),
+        served(4, 3, "b", 11, 49),
+        Span::new(5, 2, "b", "server", 12, 48).named("tools/call"),
+        request(6, 5, "b", "c", 20, 30),
+    ];
+    assert_verdicts("api a, b, c; policy p = a { b { c } };", &spans, "accepted");
+}
+
+#[test]
+fn a_retry_is_no_twin_of_the_call_that_failed() {
+    let failed = request(2, 1, "a", "b", 5, 20).with("http.status_code", 503);
+    assert_verdicts(LEAF, &[root(), failed, served(3, 1, "b", 30, 40)], "unexpected_call");
+}
+
+#[test]
+fn a_host_that_is_passed_on_names_no_callee() {
+    let with_host = |id, service, start, end| served(id, id - 1, service, start, end).with("server.address", "a");
+    let spans = [with_host(1, "a", 0, 100), with_host(2, "b", 10, 50), with_host(3, "c", 20, 30)];
+    assert_verdicts("api a, b; policy p = a { b { .. } };", &spans, "accepted");
+}
+
+#[test]
+fn a_span_that_is_its_own_parent_proves_nothing() {
+    assert_eq!(reason(LEAF, &[Span { parent: Some(1), ..root() }]), "circle");
 }

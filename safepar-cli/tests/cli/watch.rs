@@ -100,6 +100,19 @@ async fn a_quiet_trace_is_judged_at_once_and_a_span_after_that_is_counted() -> R
 }
 
 #[tokio::test]
+async fn a_link_is_followed_though_the_trace_that_it_leads_to_comes_later() -> Result<()> {
+    let watch = Watch::start("--quiet 600s").await?;
+    let spans = [Span::new(1, 0, "a", "server", 0, 100), Span::new(2, 1, "a", "internal", 5, 50)];
+    let mut first: Value = serde_json::from_str(&document(Format::Otlp, &spans))?;
+    first["resourceSpans"][0]["scopeSpans"][0]["spans"][1]["links"] =
+        serde_json::json!([{ "traceId": format!("{:032x}", 2), "spanId": "0000000000000001" }]);
+    watch.post("/v1/traces", &[("content-type", "application/json")], first.to_string().into()).await?;
+    watch.export(&[Span { trace: 2, ..Span::new(1, 0, "b", "server", 10, 20) }]).await?;
+    assert!(watch.stop("-TERM").await?.contains("p: 1 accepted"));
+    Ok(())
+}
+
+#[tokio::test]
 async fn only_a_full_receiver_asks_for_a_retry() -> Result<()> {
     let (watch, large) = (Watch::start("--quiet 600s --max-spans 2").await?, vec![0; 21 << 20]);
     for (path, headers, body, status) in [

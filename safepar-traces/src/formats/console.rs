@@ -1,6 +1,6 @@
 //! What the console exporter of OpenTelemetry's Python SDK prints: one object for each span.
 
-use super::{Recorded, only};
+use super::Recorded;
 use crate::attributes::Attributes;
 use crate::recorder::{Id, RawSpan, Recorder};
 use crate::scalar::Scalar;
@@ -58,8 +58,12 @@ pub fn record(bytes: &[u8], recorder: &mut Recorder) -> Recorded {
         trace: Id::Written(&span.context.trace_id),
         id: Id::Written(&span.context.span_id),
         parent: Id::Written(&span.parent_id),
-        link: only(span.links.iter().flatten())
-            .map(|Link { context }| [&context.trace_id, &context.span_id].map(Id::Written)),
+        links: span
+            .links
+            .iter()
+            .flatten()
+            .map(|Link { context }| [&context.trace_id, &context.span_id].map(Id::Written))
+            .collect(),
         name: span.name.text(),
         kind: &span.kind,
         start: nanoseconds(&span.start_time),

@@ -1,6 +1,6 @@
 //! Jaeger's JSON, as its query API and its UI write it, and as Elasticsearch stores it.
 
-use super::{Named, Recorded, microseconds, only};
+use super::{Named, Recorded, microseconds};
 use crate::attributes::{Attributes, tells_of_loss};
 use crate::recorder::{Id, RawSpan, Recorder};
 use crate::scalar::Scalar;
@@ -79,7 +79,7 @@ pub fn record(bytes: &[u8], recorder: &mut Recorder, process_ids: &mut ProcessId
         trace: Id::Written(&span.trace),
         id: Id::Written(&span.id),
         parent: Id::Written(parent),
-        link: only(links).map(|link| [&link.trace, &link.id].map(Id::Written)),
+        links: links.map(|link| [&link.trace, &link.id].map(Id::Written)).collect(),
         name: span.operation_name.text(),
         kind: &span.tags.kind,
         start,

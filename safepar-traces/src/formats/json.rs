@@ -18,6 +18,15 @@ const SCOPES: [&str; 4] = ["scopeSpans", "scope_spans", "instrumentationLibraryS
 /// Reads every document of a file. A document with an error contributes no spans, since half a trace could pass for
 /// a violation. In JSON Lines the lines after it are still read.
 pub fn read(stream: &mut Stream, recorder: &mut Recorder) -> Content {
+    read_documents(stream, recorder, false)
+}
+
+/// A console exporter shares its output with its application, whose own lines are passed over.
+pub fn read_among_logs(stream: &mut Stream, recorder: &mut Recorder) -> Content {
+    read_documents(stream, recorder, true)
+}
+
+fn read_documents(stream: &mut Stream, recorder: &mut Recorder, has_logs: bool) -> Content {
     let (at_start, mut errors, mut looks_like) = (recorder.spans.len(), Vec::new(), None);
     loop {
         let (first_span, next) = (recorder.spans.len(), stream.peek());
@@ -26,11 +35,16 @@ pub fn read(stream: &mut Stream, recorder: &mut Recorder) -> Content {
         let mut walker = Walker { recorder, recognised: false, looks_like: None };
         let error = match next {
             Ok(None) => break,
+            Ok(Some(first)) if has_logs && first != b'{' && !stream.is_at_list_of_objects() => {
+                stream.skip_line();
+                continue;
+            }
             Ok(Some(b'{' | b'[')) => match (walker.any(stream), walker.looks_like) {
                 (Ok(()), what) if walker.recognised => {
                     looks_like = looks_like.or(what);
                     continue;
                 }
+                (Ok(()), _) if has_logs => continue,
                 (Ok(()), Some(what)) => foreign(format!("this JSON holds no traces, and looks like {what}")),
                 (Ok(()), None) => foreign("this JSON holds no traces".to_owned()),
                 (Err(error), _) => error,
@@ -163,6 +177,11 @@ impl Walker<'_, '_> {
                 .map(|is| about.is_partial |= is),
             "timed_out" | "partial" => {
                 scalar(stream, |flag| matches!(flag, Scalar::Flag(true))).map(|is| about.is_partial |= is)
+            }
+            "_shards" | "errors" => {
+                let value = stream.value(|bytes| first::<serde_json::Value>(bytes))?;
+                about.is_partial |= value["failed"].as_u64() > Some(0) || value.get(0).is_some();
+                Ok(())
             }
             "warnings" => scalar(stream, tells_of_loss).map(|is| about.is_partial |= is),
             "total" => scalar(stream, |total| total.whole()).map(|total| about.total = total),

@@ -15,6 +15,8 @@ use crate::stream::Stream;
 use std::io::{self, BufRead, BufReader, Read};
 
 const HEAD_BYTES: usize = 512;
+/// What an application may print before its console exporter's first span.
+const LOG_BYTES: usize = 64 << 10;
 const EXPECTED: &str =
     "expected Jaeger JSON, Zipkin v2 JSON, OTLP as JSON or protobuf, or what Python's console exporter prints";
 
@@ -89,8 +91,11 @@ fn read_message((head, bytes): (&[u8], Bytes), recorder: &mut Recorder) -> io::R
     if protobuf::looks_like(head) {
         return Ok(protobuf::read(&mut BufReader::new(bytes), recorder));
     }
-    let (text, bytes) = peek(as_text(bytes)?, HEAD_BYTES)?;
-    match foreign::text(head, &text) {
+    let (text, bytes) = peek(as_text(bytes)?, LOG_BYTES)?;
+    if memchr::memmem::find(&text, br#""trace_id": "0x"#).is_some() {
+        return Ok(json::read_among_logs(&mut Stream::new(bytes), recorder));
+    }
+    match foreign::text(head, &text[..text.len().min(HEAD_BYTES)]) {
         Some(what) => Ok(Content::Foreign(format!("{what}: {EXPECTED}"))),
         None => Ok(json::read(&mut Stream::new(bytes), recorder)),
     }
@@ -144,10 +149,4 @@ fn microseconds(start: &Scalar, duration: &Scalar) -> (Option<i64>, Option<i64>)
     };
     let start = nanoseconds(start);
     (start, start.zip(nanoseconds(duration)).map(|(start, duration)| start.saturating_add(duration.max(0))))
-}
-
-/// The only one of some items.
-fn only<T>(items: impl IntoIterator<Item = T>) -> Option<T> {
-    let mut items = items.into_iter();
-    items.next().filter(|_| items.next().is_none())
 }

@@ -1,6 +1,6 @@
 //! OTLP's JSON, and protobuf's general JSON form of the same messages, which Tempo writes.
 
-use super::{Recorded, only};
+use super::Recorded;
 use crate::attributes::Attributes;
 use crate::recorder::{Id, RawSpan, Recorder};
 use crate::scalar::Scalar;
@@ -71,7 +71,7 @@ pub fn record(bytes: &[u8], recorder: &mut Recorder) -> Recorded {
         trace: Id::Written(&span.trace_id),
         id: Id::Written(&span.span_id),
         parent: Id::Written(&span.parent_span_id),
-        link: only(span.links.iter().flatten()).map(|link| [&link.trace_id, &link.span_id].map(Id::Written)),
+        links: span.links.iter().flatten().map(|link| [&link.trace_id, &link.span_id].map(Id::Written)).collect(),
         name: span.name.text(),
         kind: &span.kind,
         start,

@@ -1,6 +1,6 @@
 //! OTLP's protobuf. The outer messages are walked here, since they may be of any size, and each span is left to `prost`.
 
-use super::{Content, only};
+use super::Content;
 use crate::attributes::Attributes;
 use crate::recorder::{Id, RawSpan, Recorder};
 use crate::scalar::Scalar;
@@ -144,7 +144,7 @@ fn record(span: &Span, recorder: &mut Recorder) -> Result<(), String> {
         trace: Id::Bytes(&span.trace_id),
         id: Id::Bytes(&span.span_id),
         parent: Id::Bytes(&span.parent_span_id),
-        link: only(&span.links).map(|link| [Id::Bytes(&link.trace_id), Id::Bytes(&link.span_id)]),
+        links: span.links.iter().map(|link| [Id::Bytes(&link.trace_id), Id::Bytes(&link.span_id)]).collect(),
         name: &span.name,
         kind: &Scalar::Whole(span.kind.into()),
         start,

@@ -36,7 +36,7 @@ pub fn record(bytes: &[u8], recorder: &mut Recorder) -> Recorded {
         trace: Id::Written(&span.trace_id),
         id: Id::Written(&span.id),
         parent: Id::Written(&span.parent_id),
-        link: None,
+        links: Vec::new(),
         name: span.name.text(),
         kind: &span.kind,
         start,
