@@ -14,36 +14,44 @@ pub enum Value {
 }
 
 impl Value {
+    #[inline]
     pub fn as_bool(&self) -> Option<bool> {
         if let Self::Flag(flag) = self { Some(*flag) } else { None }
     }
 
+    #[inline]
     pub fn thousandths(&self) -> Option<u64> {
         if let Self::Number(number) = self { *number } else { None }
     }
 
+    #[inline]
     pub fn as_str(&self) -> Option<&str> {
         if let Self::Text(text) = self { Some(text) } else { None }
     }
 
+    #[inline]
     pub fn is(&self, text: &str) -> bool {
         self.as_str() == Some(text)
     }
 
+    #[inline]
     pub fn as_array(&self) -> Option<&[Self]> {
         if let Self::Array(elements) = self { Some(elements) } else { None }
     }
 
+    #[inline]
     pub fn as_object(&self) -> Option<&[(String, Self)]> {
         if let Self::Object(members) = self { Some(members) } else { None }
     }
 
+    #[inline]
     pub fn get(&self, key: &str) -> Option<&Self> {
         self.as_object()?.iter().find(|(name, _)| name == key).map(|(_, value)| value)
     }
 }
 
 /// The error is the offset at which reading stopped. A repeated key is one, since it would hide a setting.
+#[inline]
 pub fn parse(text: &[u8]) -> Result<Value, usize> {
     let mut parser = Parser(text);
     parser.value(0).filter(|_| parser.0.is_empty()).ok_or(text.len() - parser.0.len())
@@ -52,18 +60,22 @@ pub fn parse(text: &[u8]) -> Result<Value, usize> {
 struct Parser<'a>(&'a [u8]);
 
 impl<'a> Parser<'a> {
+    #[inline]
     fn eat(&mut self, token: &[u8]) -> bool {
         self.0.strip_prefix(token).map(|rest| self.0 = rest).is_some()
     }
 
+    #[inline]
     fn take_while(&mut self, test: fn(&u8) -> bool) -> &'a [u8] {
         self.0.split_off(..self.0.iter().take_while(|byte| test(byte)).count()).unwrap_or_default()
     }
 
+    #[inline]
     fn space(&mut self) {
         self.take_while(|byte| matches!(byte, b' ' | b'\t' | b'\r' | b'\n'));
     }
 
+    #[inline]
     fn value(&mut self, depth: usize) -> Option<Value> {
         self.space();
         let value = match () {
@@ -95,15 +107,18 @@ impl<'a> Parser<'a> {
     }
 
     /// Whether another element follows.
+    #[inline]
     fn goes_on(&mut self, close: &[u8], is_first: bool) -> Option<bool> {
         self.space();
         if self.eat(close) { Some(false) } else { (is_first || self.eat(b",")).then_some(true) }
     }
 
+    #[inline]
     fn digits(&mut self) -> Option<&'a [u8]> {
         Some(self.take_while(u8::is_ascii_digit)).filter(|digits| !digits.is_empty())
     }
 
+    #[inline]
     fn number(&mut self) -> Option<Value> {
         let negative = self.eat(b"-");
         let whole = self.digits().filter(|digits| !matches!(digits, [b'0', _, ..]))?;
@@ -123,10 +138,12 @@ impl<'a> Parser<'a> {
         Some(Value::Number(thousandths.filter(|_| !negative)))
     }
 
+    #[inline]
     fn code_unit(&mut self) -> Option<u32> {
         self.0.split_off(..4)?.iter().try_fold(0, |unit, &digit| Some(unit * 16 + char::from(digit).to_digit(16)?))
     }
 
+    #[inline]
     fn string(&mut self) -> Option<String> {
         let mut text = String::new();
         loop {

@@ -19,10 +19,20 @@ pub trait Versioned {
 /// Keys start with `id`. They are never deleted, which is why cells have a bounded range of numbers.
 pub fn update<T>(
     store: &impl Versioned,
-    (id, table, cell): (&str, Table, u32),
+    cell: (&str, Table, u32),
     new: &mut Vec<u8>,
     mut change: impl FnMut(&[u8], &mut Vec<u8>) -> T,
 ) -> Option<T> {
+    let mut result = None;
+    let is_stored = swap(store, cell, new, &mut |old, new| result = Some(change(old, new)));
+    result.filter(|_| is_stored)
+}
+
+type Change<'a> = &'a mut dyn FnMut(&[u8], &mut Vec<u8>);
+
+/// A module has this once, whatever the changes are.
+#[inline(never)]
+fn swap(store: &impl Versioned, (id, table, cell): (&str, Table, u32), new: &mut Vec<u8>, change: Change) -> bool {
     let mut key = Fixed::<32>::of(id.as_bytes());
     key.push(match table {
         Table::Slots => b"/slot/",
@@ -30,11 +40,11 @@ pub fn update<T>(
         Table::Marks => b"/marks/",
     });
     key.push(&cell.to_le_bytes());
-    (0..MAX_TRIES).find_map(|_| {
+    (0..MAX_TRIES).any(|_| {
         let (old, version) = store.get(&key).unwrap_or((Vec::new(), CREATE_ONLY));
         new.clear();
-        let result = change(&old, new);
-        (new.is_empty() || *new == old || store.set(&key, new, version)).then_some(result)
+        change(&old, new);
+        new.is_empty() || *new == old || store.set(&key, new, version)
     })
 }
 

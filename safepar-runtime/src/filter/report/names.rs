@@ -6,6 +6,7 @@ const TAGGING_ENDS: [&str; 3] = ["cache", "component", "wasm_filter"];
 const TAGGED_STARTS: [&str; 4] = ["shadow_allowed", "shadow_denied", "istio_dry_run_allow_", "istio_dry_run_deny_"];
 
 /// Has `_` for each dot that a rule would match at. Prometheus shows both as `_`, so the name there is the usual one.
+#[inline]
 pub fn untaggable(name: &str) -> String {
     let (mut parts, mut safe) = (name.split('.'), String::new());
     while let Some(part) = parts.next() {

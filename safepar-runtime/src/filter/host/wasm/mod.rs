@@ -20,16 +20,25 @@ use std::rc::Rc;
 
 const IDLE_TICK: Duration = Duration::from_secs(1);
 
+/// A crate's name and rules, and what makes its filter from those and a configuration.
+type Module = (&'static str, &'static Rules, fn(&Envoy, &str, &'static Rules, &[u8]) -> Result<Filter, String>);
+
 thread_local! {
-    static MODULE: Cell<(&'static str, &'static Rules)> = const { Cell::new(("", &Rules::EMPTY)) };
+    static MODULE: Cell<Option<Module>> = const { Cell::new(None) };
     /// The user's own filters, by `root_id`.
     static OTHERS: RefCell<Vec<(&'static str, NewRootContext)>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Called by the `_initialize` that `safepar!` exports.
+/// Called by the `_initialize` that `safepar!` exports. Being inline, it has the code that runs only at start-up compiled
+/// with the policy crate, whose profile is for size alone.
+#[inline]
 pub fn initialize(name: &'static str, rules: &'static Rules) {
+    start((name, rules, Filter::new));
+}
+
+fn start(module: Module) {
     gaps::run_constructors();
-    MODULE.set((name, rules));
+    MODULE.set(Some(module));
     proxy_wasm::set_root_context(|context| {
         let root_id = hostcalls::get_property(vec!["plugin_root_id"]).ok().flatten().unwrap_or_default();
         let other = OTHERS.with_borrow(|others| others.iter().copied().find(|(id, _)| id.as_bytes() == root_id));
@@ -84,9 +93,9 @@ impl RootContext for Root {
         if self.0.get().is_some() {
             return true;
         }
-        let ((name, rules), json) = (MODULE.get(), self.get_plugin_configuration().unwrap_or_default());
-        let envoy = Envoy::new(member_name(name));
-        match pool::serving(false, || Filter::new(&envoy, name, rules, &json)) {
+        let Some((name, rules, new_filter)) = MODULE.get() else { return false };
+        let (envoy, json) = (Envoy::new(member_name(name)), self.get_plugin_configuration().unwrap_or_default());
+        match pool::serving(false, || new_filter(&envoy, name, rules, &json)) {
             Ok(filter) => {
                 self.set_tick_period(IDLE_TICK);
                 self.0.set(Plugin { filter: RefCell::new(filter), envoy, is_waking: Cell::new(false) }).is_ok()
