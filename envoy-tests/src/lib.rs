@@ -99,8 +99,22 @@ pub fn options() -> Options {
     Options::new(ENVOY.clone())
 }
 
+/// With sidecars, or with one proxy if `SAFEPAR_TEST_PROXY` is set.
 pub async fn mesh(module: &Path, names: &str, settings: &Value) -> Result<Mesh> {
+    if std::env::var_os("SAFEPAR_TEST_PROXY").is_some() {
+        return proxy(module, names, settings).await;
+    }
     Mesh::start(&options(), &services(module, names, settings)).await
+}
+
+pub fn proxy_filter(module: &Path, settings: &Value) -> Value {
+    let mut settings = settings.clone();
+    settings["direction"] = "both".into();
+    filter_for(module, None, "both", &settings)
+}
+
+pub async fn proxy(module: &Path, names: &str, settings: &Value) -> Result<Mesh> {
+    Mesh::behind_proxy(&options(), &services(module, names, settings), vec![proxy_filter(module, settings)]).await
 }
 
 /// Waits until no slot is in use. A stream that is reset frees its slot a moment after its caller knows.

@@ -5,6 +5,7 @@ use crate::exchange::{Exchange, Request, Switchboard, Visit};
 use crate::process::Folder;
 use crate::sidecar::Sidecar;
 use anyhow::{Context, Result};
+use serde_json::Value;
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use tokio::net::TcpSocket;
@@ -13,6 +14,8 @@ use tokio::net::TcpSocket;
 pub struct Mesh {
     pub sidecars: BTreeMap<String, Sidecar>,
     pub ports: BTreeMap<String, Ports>,
+    /// The port that every request goes to, if there is one proxy in place of sidecars.
+    proxy: Option<u16>,
     forwarded: Vec<&'static str>,
     switchboard: Switchboard,
     _reserved: Vec<TcpSocket>,
@@ -36,6 +39,17 @@ fn bound() -> Result<TcpSocket> {
 }
 
 impl Mesh {
+    /// The name of the one proxy among the sidecars.
+    pub const PROXY: &str = "the-proxy";
+
+    /// Puts one Envoy with these filters between all the services, in place of their sidecars.
+    pub async fn behind_proxy(options: &Options, services: &[Service], filters: Vec<Value>) -> Result<Self> {
+        let proxy = Service { name: Self::PROXY.to_owned(), outbound: filters, ..Service::default() };
+        let bare = services.iter().map(|service| Service { without_sidecar: true, ..service.clone() });
+        let mesh = Self::start(options, &Vec::from_iter(bare.chain([proxy]))).await?;
+        Ok(Self { proxy: Some(mesh.ports[Self::PROXY].outbound), ..mesh })
+    }
+
     pub async fn start(options: &Options, services: &[Service]) -> Result<Self> {
         rlimit::increase_nofile_limit(65_536)?;
         let (folder, mut switchboard, mut reserved) = (Folder::new()?, Switchboard::new(), Vec::new());
@@ -70,6 +84,7 @@ impl Mesh {
         Ok(Self {
             sidecars,
             ports,
+            proxy: None,
             forwarded: options.forwarded.clone(),
             switchboard,
             _reserved: reserved,
@@ -82,6 +97,7 @@ impl Mesh {
         let ports =
             |service: &str| self.ports.get(service).with_context(|| format!("the mesh has no service `{service}`"));
         let port = match caller.map(|caller| ports(&caller.service)).transpose()? {
+            _ if let Some(port) = self.proxy => port,
             Some(own) if own.inbound != own.application => own.outbound,
             _ => ports(&request.service)?.inbound,
         };

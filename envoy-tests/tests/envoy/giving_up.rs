@@ -28,7 +28,7 @@ async fn a_call_that_was_given_up_may_be_retried_as_often_as_the_policy_says() -
 
 /// Does something, and waits until the sidecar of `front` has counted it.
 async fn until_counted<T>(mesh: &Mesh, counter: &str, act: impl FnOnce() -> T) -> Result<(T, Instant)> {
-    let count = async || anyhow::Ok(mesh.sidecars["front"].stats(counter).await?.values().sum::<u64>());
+    let count = async || anyhow::Ok(sidecar(mesh, "front").stats(counter).await?.values().sum::<u64>());
     let (before, start, result) = (count().await?, Instant::now(), act());
     eventually(counter, async || Ok((count().await? > before).then_some(()))).await?;
     Ok((result, start))

@@ -17,6 +17,7 @@ mod istio;
 mod lifecycle;
 mod native;
 mod odd_headers;
+mod one_proxy;
 mod operations;
 mod outcomes;
 mod own_filter;
@@ -163,7 +164,11 @@ async fn reload(mesh: &Mesh, module: &Path, service: &str, settings: &Value) -> 
     reload_one(mesh, module, service, "outbound", settings).await
 }
 
+fn sidecar<'a>(mesh: &'a Mesh, service: &str) -> &'a safepar_mesh::Sidecar {
+    mesh.sidecars.get(Mesh::PROXY).unwrap_or_else(|| &mesh.sidecars[service])
+}
+
 /// The values of a field in the lines that a sidecar has logged.
 fn logged(mesh: &Mesh, service: &str, field: &str) -> Vec<String> {
-    mesh.sidecars[service].reports().iter().filter_map(|report| Some(report[field].as_str()?.to_owned())).collect()
+    sidecar(mesh, service).reports().iter().filter_map(|report| Some(report[field].as_str()?.to_owned())).collect()
 }

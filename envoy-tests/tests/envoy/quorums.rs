@@ -14,9 +14,11 @@ async fn par_first_waits_for_neither_a_slow_branch_nor_a_late_one() -> Result<()
     visit.answer(200);
     assert_eq!(exchange.reply().await?.verdicts(), "fastest=accepted");
     assert_eq!((slow.finish(500).await?.status, call(&mesh, Some(&visit), &replica).await?), (500, 200));
-    drop(needless);
+    let Open { exchange, visit: mut needless } = needless;
+    drop(exchange);
+    needless.abandoned().await?;
     pool_empties(&mesh).await?;
-    assert!(mesh.sidecars.values().all(|sidecar| sidecar.reports().is_empty()));
+    assert_eq!(Vec::from_iter(mesh.sidecars.values().flat_map(|sidecar| sidecar.reports())), [Value::Null; 0]);
 
     assert_eq!(run(&mesh, "front/fastest { replica | replica -> 500; run }").await?, "403 fastest=violated !run");
     Ok(())

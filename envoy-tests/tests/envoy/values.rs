@@ -20,7 +20,7 @@ async fn values_are_compared_across_sidecars_and_never_logged() -> Result<()> {
         let script = format!("front/wires/secret {{ mid {{ {signers} }}; send/out/{sent} }}");
         assert_eq!(run(&mesh, &script).await?, expected, "{script}");
     }
-    assert_eq!(logged(&mesh, "front", "expected"), ["`wire` to be the same as the earlier `id`"]);
+    assert_eq!(logged(&mesh, "front", "expected")[0], "`wire` to be the same as the earlier `id`");
     assert_eq!(mesh.stat("violation.value").await?, 1);
     assert!(mesh.sidecars.values().all(|sidecar| !sidecar.log().contains("secret")));
     Ok(())

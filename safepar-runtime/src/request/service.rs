@@ -99,9 +99,13 @@ impl ServiceName {
         self.outside
     }
 
-    /// The host in one of Istio's `outbound|port|subset|host` clusters.
+    /// The host in one of Istio's `outbound|port|subset|host` clusters, or in a waypoint's.
     pub fn host_of_cluster(cluster: &[u8]) -> Option<&[u8]> {
-        let host = cluster.strip_prefix(b"outbound|")?.split(|&byte| byte == b'|').nth(2)?;
+        let host = cluster
+            .strip_prefix(b"outbound|")
+            .or(cluster.strip_prefix(b"inbound-vip|"))?
+            .split(|&byte| byte == b'|')
+            .nth(2)?;
         // A wildcard `ServiceEntry` does not say which of its hosts is meant.
         host.first().is_some_and(|&first| first != b'*').then_some(host)
     }

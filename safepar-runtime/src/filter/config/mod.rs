@@ -1,4 +1,6 @@
 //! The plugin configuration. It is read at start-up, the one time that the filter allocates.
+//!
+//! The functions that read it are inline, so that they are compiled with the policy crate, for size alone.
 
 pub mod json;
 
@@ -14,6 +16,8 @@ pub const MAX_RUNS: u32 = 1 << 20;
 pub enum Direction {
     Inbound,
     Outbound,
+    /// One proxy stands between all services, so each request is its caller's call too.
+    Both,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -56,29 +60,35 @@ impl Default for Config {
 }
 
 /// Whether the value is the first of two words.
+#[inline]
 fn is_first(value: &Value, first: &str, second: &str) -> Option<bool> {
     value.as_str().filter(|&word| word == first || word == second).map(|word| word == first)
 }
 
+#[inline]
 fn text(value: &Value) -> Option<String> {
     value.as_str().filter(|text| !text.trim_ascii().is_empty()).map(str::to_owned)
 }
 
 /// One text, or a list of one or more.
+#[inline]
 fn texts(value: &Value) -> Option<Vec<String>> {
     let list = value.as_array().unwrap_or(core::slice::from_ref(value));
     list.iter().map(text).collect::<Option<Vec<_>>>().filter(|texts| !texts.is_empty())
 }
 
+#[inline]
 fn printable(name: &str) -> String {
     name.chars().take(100).map(|letter| if letter.is_ascii_graphic() { letter } else { '?' }).collect()
 }
 
 /// Istio passes every number as a double.
+#[inline]
 fn whole_number(value: &Value) -> Option<u64> {
     value.thousandths().filter(|number| number.is_multiple_of(1000)).map(|number| number / 1000)
 }
 
+#[inline]
 fn millis(value: &Value) -> Option<u64> {
     let Some(text) = value.as_str() else { return value.thousandths() };
     let units = [("ms", 1), ("s", 1000), ("m", 60_000), ("h", 3_600_000)];
@@ -87,6 +97,7 @@ fn millis(value: &Value) -> Option<u64> {
 
 impl Config {
     /// An error names the key. It never repeats a value, which could be a secret.
+    #[inline]
     pub fn parse(text: &[u8], rules: &Rules) -> Result<Self, String> {
         let mut config = Self::default();
         let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
@@ -101,12 +112,22 @@ impl Config {
         for (key, value) in &settings {
             config.set(key, value, rules)?;
         }
-        if config.enforced != 0 && config.secrets.is_empty() {
-            return Err("`mode` is `enforce`, which needs a `key`: make one with `safepar key`".to_owned());
-        }
-        Ok(config)
+        let error = match config.direction {
+            // All requests of a call tree have one id, and here they would all be in one place.
+            Some(Direction::Both) if config.by_request_id => {
+                "`direction` is `both`, so `context` cannot have `request_id`"
+            }
+            Some(Direction::Both) if !config.services.is_empty() => "`direction` is `both`, which takes no `service`",
+            Some(Direction::Both) => return Ok(config),
+            _ if config.enforced != 0 && config.secrets.is_empty() => {
+                "`mode` is `enforce`, which needs a `key`: make one with `safepar key`"
+            }
+            _ => return Ok(config),
+        };
+        Err(error.to_owned())
     }
 
+    #[inline]
     fn set(&mut self, key: &str, value: &Value, rules: &Rules) -> Result<(), String> {
         let must_be = |expected: &str| format!("`{key}` must be {expected}");
         match key {
@@ -114,9 +135,12 @@ impl Config {
                 self.services = texts(value).ok_or_else(|| must_be("the name of a service, or a list of them"))?
             }
             "direction" => {
-                let inbound =
-                    is_first(value, "inbound", "outbound").ok_or_else(|| must_be("`inbound` or `outbound`"))?;
-                self.direction = Some(if inbound { Direction::Inbound } else { Direction::Outbound });
+                self.direction = Some(match is_first(value, "inbound", "outbound") {
+                    Some(true) => Direction::Inbound,
+                    Some(false) => Direction::Outbound,
+                    None if value.is("both") => Direction::Both,
+                    None => return Err(must_be("`inbound`, `outbound` or `both`")),
+                });
             }
             "mode" => (self.enforced, self.unknown_subjects) = modes(value, rules)?,
             "key" => {
@@ -161,6 +185,7 @@ impl Config {
 }
 
 /// The set of subjects in `enforce`, and the names that are none.
+#[inline]
 fn modes(value: &Value, rules: &Rules) -> Result<(u64, Vec<String>), String> {
     let by_name = value.as_object();
     let enforces = |mode: &Value| {
@@ -231,6 +256,9 @@ mod tests {
         assert!(parse(r#"{"mod": "audit"}"#).unwrap_err().starts_with("unknown key `mod`"));
         assert!(parse(r#"{"mode": "enforce"}"#).unwrap_err().contains("needs a `key`"));
         assert!(parse(r#"{"mode": {"third": "enfroce"}}"#).unwrap_err().starts_with("`mode` must be"));
+        assert!(parse(r#"{"mode": "enforce", "direction": "both"}"#).is_ok(), "no state leaves it, so it needs no key");
+        assert!(parse(r#"{"direction": "both", "service": "a"}"#).unwrap_err().contains("no `service`"));
+        assert!(parse(r#"{"direction": "both", "context": ["request_id"]}"#).unwrap_err().contains("`request_id`"));
         assert!(parse("{\"mode\": ").unwrap_err().contains("at byte 9"));
     }
 }

@@ -46,6 +46,8 @@ pub enum Property {
     /// 1 for inbound, 2 for outbound.
     Direction,
     Cluster,
+    /// A waypoint names it after the Service whose address was dialled.
+    FilterChain,
     /// The hosts of the Services that Istio has behind an inbound cluster, each followed by a space.
     Services,
     /// 1 if Istio has the cluster for one outside the mesh.

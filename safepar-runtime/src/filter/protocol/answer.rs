@@ -116,7 +116,7 @@ pub(super) fn seal<'a>(sidecar: &Sidecar, admitted: &Admitted, mut state: Respon
     if admitted.has_unknown_policy {
         state.push(ALL_OTHERS, Told::Unknown);
     }
-    state.seal(sidecar.keys.first()?, admitted.call)
+    if sidecar.is_proxy() { state.unsealed() } else { state.seal(sidecar.keys.first()?, admitted.call) }
 }
 
 /// A browser only asks whether it may send the request, so the body need not happen.

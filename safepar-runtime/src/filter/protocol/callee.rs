@@ -37,7 +37,7 @@ impl Callee {
         sidecar: &Sidecar,
         (authority, target): (&[u8], Target),
         cluster: &[u8],
-        is_outside_mesh: impl FnOnce() -> bool,
+        is_outside_mesh: &mut dyn FnMut() -> bool,
     ) -> Self {
         let (rules, namespace) = (sidecar.rules, sidecar.workload.namespace.as_deref());
         let namespace_here = sidecar.workload.names.first().and_then(ServiceName::namespace).or(namespace);

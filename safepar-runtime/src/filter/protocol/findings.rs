@@ -21,6 +21,7 @@ pub enum Loss {
     NoRoomForContext,
     NoDirection,
     Rewritten,
+    OtherReplica,
 }
 
 /// What is counted for the filter as a whole.

@@ -73,6 +73,18 @@ impl Services {
         services
     }
 
+    /// At one proxy: the service that a request's cluster is named after, or if no API has that one, its `authority`.
+    pub fn of_route(rules: &Rules, workload: &Workload, authority: &[u8], cluster: &[u8]) -> Self {
+        let (mut services, namespace) = (Self { are_certain: true, ..Self::default() }, workload.namespace.as_deref());
+        let host = ServiceName::host_of_cluster(cluster);
+        let routed = ServiceName::parse(host.unwrap_or(cluster), namespace);
+        services.add(rules, if host.is_some() { routed.among(&[]) } else { routed });
+        if services.known.is_empty() && host.is_none() {
+            services.add(rules, ServiceName::parse(authority, namespace));
+        }
+        services
+    }
+
     fn add(&mut self, rules: &Rules, service: ServiceName) {
         self.route_keys.try_push(route_key(&service)).ok();
         let is_new =

@@ -21,14 +21,13 @@ pub mod slots;
 pub mod state;
 pub mod wait;
 
-use super::config::Config;
+use super::config::{Config, Direction};
 use crate::monitor::{Fault, Verdict};
 use crate::numbering::{Fnv, Numbering};
 use crate::tables::{Policy, Rules};
 use findings::{Call, Report};
 use identity::Workload;
-use sha2::{Digest, Sha256};
-use state::Key;
+use state::{Key, sha256};
 
 /// All that is fixed once a filter has started.
 pub struct Sidecar {
@@ -54,7 +53,7 @@ pub enum Objection {
 
 /// See [`Sidecar::member`].
 pub fn member_name(filter: &str) -> String {
-    Sha256::digest(filter).iter().take(3).fold("safepar-".to_owned(), |name, byte| format!("{name}{byte:02x}"))
+    sha256(&[filter.as_bytes()]).iter().take(3).fold("safepar-".to_owned(), |name, byte| format!("{name}{byte:02x}"))
 }
 
 impl Sidecar {
@@ -64,6 +63,11 @@ impl Sidecar {
         let secrets = config.secrets.iter().map(String::as_str).chain(config.secrets.is_empty().then_some(""));
         let keys = secrets.map(|secret| Key::new(secret.as_bytes(), name)).collect();
         Self { rules, config, workload, state_header: format!("x-{member}"), member, keys }
+    }
+
+    /// It is both the caller's sidecar and the callee's, so state goes from one pass to the next without a seal.
+    pub fn is_proxy(&self) -> bool {
+        self.config.direction == Some(Direction::Both)
     }
 
     /// The one place that decides between failing open and failing closed, and counts it.

@@ -37,9 +37,13 @@ pub fn read_state(
     branches: &mut [Branch],
     report: &mut impl Report,
 ) {
-    let Some(state) = ResponseState::open(&sidecar.keys, out.call, text, &mut room.state) else {
-        return report.event(Event::BadState);
-    };
+    match ResponseState::open(&sidecar.keys, out.call, text, &mut room.state) {
+        Some(state) => note_state(sidecar, &state, branches),
+        None => report.event(Event::BadState),
+    }
+}
+
+pub fn note_state(sidecar: &Sidecar, state: &ResponseState, branches: &mut [Branch]) {
     for branch in branches {
         let policy = policy(sidecar.rules, branch.policy.into());
         let fingerprints = [policy.fingerprint, policy.crate_fingerprint, ALL_OTHERS];

@@ -88,11 +88,10 @@ pub fn send<'a>(
         Caller::One(handle) => {
             match slots.pool.update(store, handle, |record| step(rules, record, outgoing, &mut room.findings)) {
                 Ok(result) => (other_versions, parent) = (result?, Some(handle)),
-                // It has come by some other way than a call, such as in a queue's message.
                 Err(Miss::Gone { .. })
                     if handle.origin.is_some_and(|origin| !slots.issuers.contains(store, origin.issuer)) =>
                 {
-                    without_context(rules, callee, report);
+                    sent.refused = with_foreign_handle(sidecar, handle, outgoing, report);
                 }
                 Err(miss) => sent.refused = without_record(sidecar, handle, miss, outgoing, report),
             }
@@ -101,6 +100,8 @@ pub fn send<'a>(
             let objection = if with_stranger { Objection::Blind } else { Objection::Inconclusive };
             sent.refused = concerned && sidecar.refuses(any_policy(sidecar), objection, report);
         }
+        // Clients come this way too.
+        Caller::Unwatched if sidecar.is_proxy() && rules.root_of(callee.asked) != 0 => {}
         Caller::Unwatched => without_context(rules, callee, report),
     }
     let stepped = Stepped { findings: if parent.is_some() { &room.findings } else { &[] }, other_versions };
@@ -131,7 +132,8 @@ pub fn send<'a>(
         room.branches.push(branch);
     }
     sent.branches = &room.branches;
-    sent.state = sidecar.keys.first().filter(|_| !sent.refused && !callee.is_external).map(|key| state.seal(key));
+    let key = sidecar.keys.first().filter(|_| !sent.refused && !callee.is_external);
+    sent.state = key.map(|key| if sidecar.is_proxy() { state.unsealed() } else { state.seal(key) });
     sent.out = parent.filter(|_| !sent.branches.is_empty()).map(|handle| Out {
         handle,
         call,
@@ -222,6 +224,27 @@ fn without_context(rules: &Rules, callee: Callee, report: &mut impl Report) {
     }
 }
 
+/// The policy that answers for a call whose record cannot be read.
+fn policy_of(sidecar: &Sidecar, handle: Handle) -> usize {
+    match handle.origin {
+        Some(origin) => policy_by_name(sidecar.rules, origin.name_key).unwrap_or_else(|| any_policy(sidecar)),
+        None => usize::from(handle.concerns.unwrap_or(0)).min(sidecar.rules.policies.len().saturating_sub(1)),
+    }
+}
+
+/// Returns whether the call is refused.
+#[cold]
+fn with_foreign_handle(sidecar: &Sidecar, handle: Handle, outgoing: &Outgoing, report: &mut impl Report) -> bool {
+    if !sidecar.is_proxy() {
+        // It has come by some other way than a call, such as in a queue's message.
+        without_context(sidecar.rules, outgoing.callee, report);
+        return false;
+    }
+    let policy = policy_of(sidecar, handle);
+    report.loss(policy, Loss::OtherReplica, outgoing.call);
+    handle.concerns.is_some() && sidecar.refuses(policy, Objection::Inconclusive, report)
+}
+
 /// Returns whether the call is refused.
 #[cold]
 fn without_record(
@@ -232,11 +255,7 @@ fn without_record(
     report: &mut impl Report,
 ) -> bool {
     let (rules, callee) = (sidecar.rules, outgoing.callee);
-    let Some(index) = handle.concerns.map(usize::from) else { return false };
-    let policy = match handle.origin {
-        Some(origin) => policy_by_name(rules, origin.name_key).unwrap_or_else(|| any_policy(sidecar)),
-        None => index.min(rules.policies.len().saturating_sub(1)),
-    };
+    let Some(policy) = handle.concerns.map(|_| policy_of(sidecar, handle)) else { return false };
     let (loss, objection) = match (miss, handle.origin) {
         (Miss::Foreign, _) => (Loss::OtherVersion, Objection::Inconclusive),
         (Miss::Gone { .. }, None) => (Loss::StaleHandle, Objection::Inconclusive),

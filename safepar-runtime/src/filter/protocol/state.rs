@@ -31,10 +31,15 @@ pub type CallId = [u8; 6];
 #[derive(Clone)]
 pub struct Key(SipHasher24);
 
+#[inline(never)]
+pub(super) fn sha256(parts: &[&[u8]]) -> [u8; 32] {
+    Sha256::digest(parts.concat()).into()
+}
+
 impl Key {
     pub fn new(secret: &[u8], filter: &str) -> Self {
         // A crate's name has no zero byte, so no two pairs give one input.
-        let digest = Sha256::new().chain_update(filter).chain_update([0]).chain_update(secret).finalize();
+        let digest = sha256(&[filter.as_bytes(), &[0], secret]);
         let mut key = [0; 16];
         key.iter_mut().zip(digest).for_each(|(place, byte)| *place = byte);
         Self(SipHasher24::new_with_key(&key))
@@ -183,6 +188,11 @@ impl<'a> RequestWriter<'a> {
     pub fn seal(self, key: &Key) -> &'a [u8] {
         key.seal(&[REQUEST], self.0)
     }
+
+    /// For [`RequestState::read`] in the same filter.
+    pub fn unsealed(self) -> &'a [u8] {
+        self.0.get(1..).unwrap_or_default()
+    }
 }
 
 impl<'a> RequestState<'a> {
@@ -245,7 +255,10 @@ impl<'a> RequestState<'a> {
     }
 
     pub fn open(keys: &'a [Key], text: &[u8], room: &'a mut Vec<u8>) -> Option<Self> {
-        let (key, payload) = open(keys, &[REQUEST], text, room)?;
+        open(keys, &[REQUEST], text, room).and_then(|(key, payload)| Self::read(key, payload))
+    }
+
+    pub fn read(key: &'a Key, payload: &'a [u8]) -> Option<Self> {
         let mut bytes = Reader(payload);
         Some(Self { issued: bytes.u32()?, api: ApiId(bytes.u16()?), call: bytes.array()?, entries: bytes.0, key })
     }
@@ -321,9 +334,14 @@ impl<'a> ResponseWriter<'a> {
     pub fn seal(self, key: &Key, call: CallId) -> Option<&'a [u8]> {
         (self.0.len() > 1).then(|| key.seal(&response_context(call), self.0))
     }
+
+    /// For a [`ResponseState`] in the same filter.
+    pub fn unsealed(self) -> Option<&'a [u8]> {
+        self.0.get(1..)
+    }
 }
 
-pub struct ResponseState<'a>(&'a [u8]);
+pub struct ResponseState<'a>(pub &'a [u8]);
 
 impl<'a> ResponseState<'a> {
     pub fn open(keys: &[Key], call: CallId, text: &[u8], room: &'a mut Vec<u8>) -> Option<Self> {

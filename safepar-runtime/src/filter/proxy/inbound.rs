@@ -15,9 +15,11 @@ use crate::filter::protocol::findings::{Call, Loss};
 use crate::filter::protocol::handle::Handle;
 use crate::filter::protocol::identity::Services;
 use crate::filter::protocol::outlook::{Outlook, has_listener, may_go_on};
+use crate::filter::protocol::receive::note_state;
+use crate::filter::protocol::send::Branch;
 use crate::filter::protocol::slots::{Slots, Visit};
-use crate::filter::protocol::state::SoFar;
-use crate::filter::protocol::wait::{Patience, Wait};
+use crate::filter::protocol::state::{RequestState, ResponseState, SoFar};
+use crate::filter::protocol::wait::Patience;
 use crate::monitor::Verdict;
 use crate::outcome::{Answer, Response};
 use crate::tables::{ApiId, MAX_POLICIES};
@@ -36,16 +38,22 @@ pub struct Row {
 
 pub type Requests = Table<Row, Body>;
 
+/// The branches of the call that a request is, where its caller's are in this same filter.
+type Local<'a> = Option<&'a mut [Branch]>;
+
+/// `relayed` is its state, if this same filter has judged it as a call.
 pub fn on_request(
     host: &impl Host,
     worker: &mut Worker,
     (requests, stream): (&mut Requests, StreamId),
-    (headers, request): (Headers, &Request),
+    (headers, request, relayed): (Headers, &Request, Option<&[u8]>),
     services: &Services,
 ) -> Flow {
     let Worker { sidecar, slots, room, reporter, buffer } = worker;
     let (rules, mut now, mut state) = (sidecar.rules, None, None);
-    if request.state.is_present() {
+    if let Some(payload) = relayed {
+        state = sidecar.keys.first().and_then(|key| RequestState::read(key, payload));
+    } else if request.state.is_present() {
         state = open_state(sidecar, request, *now.insert(host.now_millis()), &mut room.state, &mut reporter.to(host));
         host.remove_header(HeaderMap::Request, &sidecar.state_header);
     }
@@ -112,15 +120,18 @@ fn note_visit(
     slots.visits.enter(host, id, handle, now, now.saturating_add(sidecar.config.run_timeout_millis))
 }
 
-/// Whether Envoy has stopped waiting for the application, and answers in its place.
-fn has_timed_out(host: &impl Host, response: &Response, buffer: &mut Vec<u8>) -> bool {
+/// Whether Envoy has stopped waiting for the application, and answers in its place. A proxy also does so for a callee
+/// that is down, whose own sidecar would have been down with it.
+fn is_answered_for(host: &impl Host, sidecar: &Sidecar, response: &Response, buffer: &mut Vec<u8>) -> bool {
     const DEADLINE_EXCEEDED: u8 = 4;
     const UNAVAILABLE: u8 = 14;
-    if !matches!((response.status, response.grpc), (Some(408 | 504), _) | (_, Some(DEADLINE_EXCEEDED | UNAVAILABLE))) {
+    let may_be_late =
+        matches!((response.status, response.grpc), (Some(408 | 504), _) | (_, Some(DEADLINE_EXCEEDED | UNAVAILABLE)));
+    if !(may_be_late || (sidecar.is_proxy() && matches!(response.status, Some(502 | 503)))) {
         return false;
     }
     host.property(Property::ResponseDetails, buffer);
-    is_timeout(buffer)
+    is_timeout(buffer) || (sidecar.is_proxy() && !matches!(&buffer[..], b"" | b"via_upstream"))
 }
 
 pub fn on_response(
@@ -128,16 +139,17 @@ pub fn on_response(
     worker: &mut Worker,
     (row, bodies): (&mut Row, &[Body]),
     (event, headers): (Event, Headers),
-    patience: Patience,
+    (patience, mut local): (Patience, Local),
 ) -> Then {
     let mut is_abandoned = false;
     if let Some(map) = event.map() {
         let reply = row.progress.read(host, &worker.sidecar, map, headers);
-        is_abandoned = map == HeaderMap::Response && has_timed_out(host, &row.progress.response, &mut worker.buffer);
+        is_abandoned = map == HeaderMap::Response
+            && is_answered_for(host, &worker.sidecar, &row.progress.response, &mut worker.buffer);
         let goes_on = match row.progress.ends(&worker.sidecar, row.api, event, reply.framing) {
             Ends::Here => false,
             Ends::InTrailers => true,
-            Ends::WithBody => !is_abandoned && start_stream(host, worker, (row, bodies), &reply),
+            Ends::WithBody => !is_abandoned && start_stream(host, worker, (row, bodies), &reply, local.as_deref_mut()),
         };
         if goes_on {
             return Then::Keep(Flow::Continue);
@@ -147,17 +159,30 @@ pub fn on_response(
             return Then::Keep(Flow::Continue);
         }
         if !row.progress.scan(host, row.held_back..size, &mut worker.buffer) && !is_last {
-            return Then::Keep(pass_chunk(host, worker, (row, bodies), size));
+            return Then::Keep(pass_chunk(host, worker, (row, bodies), size, local));
         }
     }
     let answer = (!is_abandoned).then(|| row.progress.answer(&worker.sidecar));
-    finish(host, worker, (row, bodies), (answer, Some((event, headers))), patience)
-        .map_or_else(Then::Wait, Then::Remove)
+    finish(host, worker, (row, bodies), (answer, Some((event, headers))), (patience, local))
+}
+
+/// Gives state to a caller in this same filter. Returns it if it is to go with the response instead.
+fn tell<'a>(sidecar: &Sidecar, state: Option<&'a [u8]>, local: Local) -> Option<&'a [u8]> {
+    if let Some((state, branches)) = state.zip(local) {
+        note_state(sidecar, &ResponseState(state), branches);
+    }
+    state.filter(|_| !sidecar.is_proxy())
 }
 
 /// Returns whether the request's bodies go on after the response's headers.
 #[cold]
-fn start_stream(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row, &[Body]), reply: &Reply) -> bool {
+fn start_stream(
+    host: &impl Host,
+    worker: &mut Worker,
+    (row, bodies): (&mut Row, &[Body]),
+    reply: &Reply,
+    local: Local,
+) -> bool {
     let Worker { sidecar, slots, room, .. } = worker;
     let answer = row.progress.answer(sidecar);
     let answering = row.answering(bodies, Some(answer), Patience::NONE);
@@ -167,7 +192,7 @@ fn start_stream(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row,
         !answer.is_err() && outlook.of_enforced_runs(sidecar, bodies).any(|so_far| matches!(so_far, SoFar::Failed(_)))
     };
     let Some(outlook) = outlook.filter(|outlook| !is_refused(outlook)) else { return false };
-    if let Some(state) = outlook.state(sidecar, answering, &mut room.state) {
+    if let Some(state) = tell(sidecar, outlook.state(sidecar, answering, &mut room.state), local) {
         host.set_header(HeaderMap::Response, &sidecar.state_header, state);
     }
     // With a length there is no room for a marker, and a client would not notice a reset.
@@ -181,7 +206,13 @@ fn start_stream(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row,
 
 /// A chunk of a stream, but not its last.
 #[cold]
-fn pass_chunk(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row, &[Body]), size: usize) -> Flow {
+fn pass_chunk(
+    host: &impl Host,
+    worker: &mut Worker,
+    (row, bodies): (&mut Row, &[Body]),
+    size: usize,
+    local: Local,
+) -> Flow {
     let Worker { sidecar, slots, room, buffer, .. } = worker;
     let is_grpc_web = row.progress.scanner.is_some();
     if !is_grpc_web && !has_listener(bodies) {
@@ -195,9 +226,10 @@ fn pass_chunk(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row, &
         return Flow::Stop;
     }
     let call = row.admitted.call;
-    if has_listener(bodies) && (outlook != row.told || body::ends_like_a_marker(host, size, call, buffer)) {
-        outlook
-            .state(sidecar, answering, &mut room.state)
+    let is_due = outlook != row.told
+        || (!sidecar.is_proxy() && has_listener(bodies) && body::ends_like_a_marker(host, size, call, buffer));
+    if has_listener(bodies) && is_due {
+        tell(sidecar, outlook.state(sidecar, answering, &mut room.state), local)
             .iter()
             .for_each(|state| body::append_marker(host, call, state, buffer));
     }
@@ -207,7 +239,7 @@ fn pass_chunk(host: &impl Host, worker: &mut Worker, (row, bodies): (&mut Row, &
 
 /// The client has gone before the answer.
 pub fn on_delete(host: &impl Host, worker: &mut Worker, stream: (&mut Row, &[Body])) {
-    finish(host, worker, stream, (None, None), Patience::NONE).ok();
+    finish(host, worker, stream, (None, None), (Patience::NONE, None));
 }
 
 impl Row {
@@ -222,18 +254,23 @@ fn finish(
     worker: &mut Worker,
     (row, bodies): (&mut Row, &[Body]),
     (outcome, response): (Option<Answer>, Option<(Event, Headers)>),
-    patience: Patience,
-) -> Result<Flow, Wait> {
+    (patience, local): (Patience, Local),
+) -> Then {
     let Worker { sidecar, slots, room, reporter, buffer } = worker;
     // An abandoned root stays known by its id, so that its client cannot hide its remaining calls by hanging up.
     let stays = outcome.is_none() && row.admitted.handle.is_some() && !has_listener(bodies);
     if row.admitted.visit.take().is_some_and(|visit| !stays && !slots.visits.leave(host, visit, host.now_millis())) {
         row.admitted.blind_spot = Some(Loss::AmbiguousRequestId);
     }
-    let answered =
-        answer(sidecar, (slots, room), host, row.answering(bodies, outcome, patience), &mut reporter.to(host))?;
-    Ok(response
-        .map_or(Flow::Continue, |response| edit_response(host, (sidecar, buffer), (row, bodies), response, &answered)))
+    let answering = row.answering(bodies, outcome, patience);
+    let mut answered = match answer(sidecar, (slots, room), host, answering, &mut reporter.to(host)) {
+        Ok(answered) => answered,
+        Err(wait) => return Then::Wait(wait),
+    };
+    answered.state = tell(sidecar, answered.state, local);
+    let edit = |response| edit_response(host, (sidecar, buffer), (row, bodies), response, &answered);
+    let flow = response.map_or(Flow::Continue, edit);
+    if answered.refused { Then::Refused(flow, row.progress.response.grpc) } else { Then::Remove(flow) }
 }
 
 fn edit_response(

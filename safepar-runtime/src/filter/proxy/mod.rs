@@ -1,6 +1,7 @@
 //! A filter in a proxy: it follows each stream's events, asks the protocol, and does what that says.
 
 mod body;
+mod both;
 mod context;
 mod held;
 mod inbound;
@@ -16,6 +17,7 @@ use super::protocol::findings::{self, Call, Loss, Report};
 use super::protocol::identity::{Services, Workload};
 use super::protocol::room::Room;
 use super::protocol::slots::Slots;
+use super::protocol::state::MAX_TEXT_BYTES;
 use super::protocol::wait::{Patience, Wait};
 use super::protocol::{Objection, Sidecar};
 use super::report::Reporter;
@@ -33,6 +35,7 @@ pub struct Filter {
     requests: inbound::Requests,
     calls: outbound::Calls,
     held: HeldStreams,
+    relay: both::Relay,
     /// The services of the last inbound request, and Istio's list that they follow from.
     services: (Option<Services>, Vec<u8>),
 }
@@ -57,7 +60,7 @@ impl Filter {
             String::from_utf8(value).ok().filter(|value| !value.is_empty())
         });
         let [admits, sends] = [Direction::Outbound, Direction::Inbound].map(|other| config.direction != Some(other));
-        if admits && workload.names.is_empty() {
+        if admits && workload.names.is_empty() && config.direction != Some(Direction::Both) {
             return Err("`service` is not set, and the node has no Istio workload to take it from".to_owned());
         }
         let (rows, policies) = (4096.max(2 * config.max_runs as usize), rules.policies.len());
@@ -65,8 +68,11 @@ impl Filter {
             .zip(Table::new(rows * usize::from(sends), policies));
         let (requests, calls) = tables.ok_or("`max_runs` needs more memory than the module can have")?;
 
-        let sidecar = Sidecar::new(name, rules, config, workload);
+        let mut sidecar = Sidecar::new(name, rules, config, workload);
         let mut slots = Slots::new(host, &sidecar, host.random_seed().ok_or("the host gave no random bytes")?);
+        if sidecar.is_proxy() {
+            sidecar.workload.issuer = slots.replica(host);
+        }
         let mut reporter = Reporter::new(host, &sidecar, name);
         if sidecar.config.secrets.iter().any(|secret| secret.len() < 16) {
             reporter.warn_once(host, ["a `key` under 16 bytes can be guessed: make one with `safepar key`"]);
@@ -81,8 +87,9 @@ impl Filter {
             slots.issuers.insert(host, sidecar.workload.issuer);
         }
         let buffer = || Vec::with_capacity(HEADER_BYTES);
+        let relay = both::Relay::with_capacity(if sidecar.is_proxy() { MAX_TEXT_BYTES } else { 0 });
         let worker = Worker { sidecar, slots, room: Room::new(rules), reporter, buffer: buffer() };
-        Ok(Self { worker, requests, calls, held: HeldStreams::new(), services: (services, buffer()) })
+        Ok(Self { worker, requests, calls, held: HeldStreams::new(), relay, services: (services, buffer()) })
     }
 
     pub fn on_request(&mut self, host: &impl Host, stream: StreamId) -> Flow {
@@ -116,7 +123,8 @@ impl Filter {
         if let Some((row, bodies)) = self.requests.get(stream) {
             inbound::on_delete(host, &mut self.worker, (row, bodies));
             self.requests.remove(stream);
-        } else if let Some(call) = self.calls.get(stream) {
+        }
+        if let Some(call) = self.calls.get(stream) {
             outbound::on_delete(host, &mut self.worker, call);
             self.calls.remove(stream);
         }
@@ -130,7 +138,8 @@ impl Filter {
     /// Drops what is kept of a stream, without a look at it. Its slot gives way after its deadline.
     pub fn forget(&mut self, stream: StreamId) {
         self.held.remove(stream);
-        self.requests.remove(stream).or_else(|| self.calls.remove(stream));
+        self.requests.remove(stream);
+        self.calls.remove(stream);
     }
 
     pub fn enforces_any(&self) -> bool {
@@ -183,10 +192,14 @@ impl Filter {
         match direction(host, worker) {
             Some(Direction::Inbound) => {
                 let services = services(host, worker, &mut self.services);
-                Ok(inbound::on_request(host, worker, (&mut self.requests, stream), (headers, request), services))
+                Ok(inbound::on_request(host, worker, (&mut self.requests, stream), (headers, request, None), services))
             }
             Some(Direction::Outbound) => {
                 outbound::on_request(host, worker, (&mut self.calls, stream), (headers, request), patience)
+            }
+            Some(Direction::Both) => {
+                let tables = (&mut self.requests, &mut self.calls, stream);
+                both::on_request(host, (worker, &mut self.relay), tables, (headers, request), patience)
             }
             None => Ok(without_direction(host, worker, request)),
         }
@@ -205,22 +218,30 @@ impl Filter {
     }
 
     fn response(&mut self, host: &impl Host, stream: StreamId, event: Event, patience: Patience) -> Result<Flow, Wait> {
-        let (worker, request, call) = (&mut self.worker, self.requests.get(stream), self.calls.get(stream));
+        let (worker, request, mut call) = (&mut self.worker, self.requests.get(stream), self.calls.get(stream));
         let fields = event.map().filter(|_| request.is_some() || call.is_some()).map(|map| host.headers(map));
         let headers = fields.as_ref().map_or(Headers::NONE, |fields| Headers(fields));
-        let then = match (request, call) {
-            (Some((row, bodies)), _) => inbound::on_response(host, worker, (row, bodies), (event, headers), patience),
-            (_, Some(call)) => outbound::on_response(host, worker, call, event, headers),
-            _ => Then::Keep(Flow::Continue),
-        };
-        match then {
-            Then::Keep(flow) => Ok(flow),
-            Then::Wait(wait) => Err(wait),
-            Then::Remove(flow) => {
-                self.requests.remove(stream).or_else(|| self.calls.remove(stream));
-                Ok(flow)
+        // Only at one proxy is a stream both a request and a call.
+        let local = call.as_mut().map(|(_, branches)| &mut **branches);
+        let of_request = request.map(|(row, bodies)| {
+            inbound::on_response(host, worker, (row, bodies), (event, headers), (patience, local))
+        });
+        let of_call = match (of_request, call) {
+            (Some(Then::Wait(wait)), _) => return Err(wait),
+            (Some(Then::Keep(Flow::Stop)), _) | (_, None) => None,
+            (Some(Then::Refused(flow, grpc)), Some(call)) => {
+                outbound::on_refusal(host, worker, call, grpc);
+                Some(Then::Remove(flow))
             }
+            (_, Some(call)) => Some(outbound::on_response(host, worker, call, event, headers)),
+        };
+        if of_request.is_some_and(Then::is_last) {
+            self.requests.remove(stream);
         }
+        if of_call.is_some_and(Then::is_last) {
+            self.calls.remove(stream);
+        }
+        Ok(of_call.or(of_request).map_or(Flow::Continue, Then::flow))
     }
 }
 

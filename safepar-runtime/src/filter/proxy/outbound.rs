@@ -23,14 +23,48 @@ pub struct Row {
 
 pub type Calls = Table<Row, Branch>;
 
+pub struct Left {
+    pub is_refused: bool,
+    pub is_external: bool,
+}
+
+/// The host that was asked for, and the cluster.
+type Route<'a> = (&'a [u8], &'a [u8]);
+
 /// Fails, having changed nothing, if the call is to wait.
 pub fn on_request(
     host: &impl Host,
     worker: &mut Worker,
-    (calls, stream): (&mut Calls, StreamId),
+    stream: (&mut Calls, StreamId),
     (headers, request): (Headers, &Request),
     patience: Patience,
 ) -> Result<Flow, Wait> {
+    let mut has_state = false;
+    let set_state = &mut |name: &str, state: &[u8]| {
+        host.set_header(HeaderMap::Request, name, state);
+        has_state = true;
+    };
+    let left = leave(host, worker, stream, (headers, request, None), patience, set_state)?;
+    let Worker { sidecar, buffer, .. } = worker;
+    if request.state.is_present() && !has_state {
+        host.remove_header(HeaderMap::Request, &sidecar.state_header);
+    }
+    context::rewrite_carriers(host, sidecar, (headers, request), None, buffer);
+    if left.is_refused {
+        host.forbid(&[]);
+    }
+    Ok(if left.is_refused { Flow::Stop } else { Flow::Continue })
+}
+
+/// Judges a call, and gives `pass_on` the name of its state and that state, if it has any.
+pub fn leave(
+    host: &impl Host,
+    worker: &mut Worker,
+    (calls, stream): (&mut Calls, StreamId),
+    (headers, request, route): (Headers, &Request, Option<Route>),
+    patience: Patience,
+    pass_on: &mut dyn FnMut(&str, &[u8]),
+) -> Result<Left, Wait> {
     let Worker { sidecar, slots, room, reporter, buffer } = worker;
     let report = &mut reporter.to(host);
     let caller = match context::find_handle(sidecar, headers, request, report) {
@@ -41,13 +75,16 @@ pub fn on_request(
         None => Caller::Unwatched,
     };
     let (rules, target) = (sidecar.rules, request.target(headers));
-    let by_name =
-        matches!(caller, Caller::Unwatched).then(|| Callee::new(sidecar, (request.authority, target), &[], || false));
+    let is_unwatched = matches!(caller, Caller::Unwatched) && route.is_none();
+    let by_name = is_unwatched.then(|| Callee::new(sidecar, (request.authority, target), &[], &mut || false));
     let unconcerned = by_name.filter(|callee| !callee.is_announced(rules) && !rules.protects_external);
     // The cluster is asked for before any header changes, since a change clears Envoy's cached route.
     let callee = unconcerned.unwrap_or_else(|| {
-        host.property(Property::Cluster, buffer);
-        Callee::new(sidecar, (request.authority, target), buffer, || {
+        let (authority, cluster) = route.unwrap_or_else(|| {
+            host.property(Property::Cluster, buffer);
+            (request.authority, buffer)
+        });
+        Callee::new(sidecar, (authority, target), cluster, &mut || {
             host.property(Property::External, &mut room.state);
             room.state.first() == Some(&1)
         })
@@ -64,22 +101,16 @@ pub fn on_request(
         report,
     )?;
 
-    let state_header = &sidecar.state_header;
     if request.state.is_present() {
-        host.remove_header(HeaderMap::Request, state_header);
         report.event(findings::Event::BadState);
     }
-    context::rewrite_carriers(host, sidecar, (headers, request), None, buffer);
     if let Some(state) = sent.state {
-        host.set_header(HeaderMap::Request, state_header, state);
+        pass_on(&sidecar.state_header, state);
     }
     if let Some(out) = sent.out {
         calls.insert(stream, Row { out, api: callee.asked, ids, progress: Progress::default() }, sent.branches);
     }
-    if sent.refused {
-        host.forbid(&[]);
-    }
-    Ok(if sent.refused { Flow::Stop } else { Flow::Continue })
+    Ok(Left { is_refused: sent.refused, is_external: callee.is_external })
 }
 
 fn awaits_marker(branches: &[Branch]) -> bool {
@@ -142,7 +173,7 @@ fn pass_chunk(
     mut is_last: bool,
 ) -> Option<Flow> {
     let Worker { sidecar, room, reporter, buffer, .. } = worker;
-    if awaits_marker(branches) {
+    if awaits_marker(branches) && !sidecar.is_proxy() {
         let chunk = body::take_markers(host, size, row.out.call, buffer);
         if let Some(text) = &chunk.last_state {
             read_state(sidecar, room, &row.out, text, branches, &mut reporter.to(host));
@@ -154,6 +185,17 @@ fn pass_chunk(
     }
     let has_status = row.progress.scan(host, 0..size, buffer);
     (!is_last && (!has_status || awaits_marker(branches))).then_some(Flow::Continue)
+}
+
+/// This same filter has refused the callee's answer, which had this gRPC status.
+#[cold]
+pub fn on_refusal(host: &impl Host, worker: &mut Worker, (row, branches): (&mut Row, &mut [Branch]), grpc: Option<u8>) {
+    const PERMISSION_DENIED: u8 = 7;
+    row.progress = Progress::default();
+    let response = &mut row.progress.response;
+    (response.status, response.grpc) =
+        (Some(if grpc.is_some() { 200 } else { 403 }), grpc.and(Some(PERMISSION_DENIED)));
+    finish(host, worker, (row, branches), End::Answered);
 }
 
 fn was_cut_by_envoy(host: &impl Host, buffer: &mut Vec<u8>) -> bool {

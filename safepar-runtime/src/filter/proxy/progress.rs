@@ -26,10 +26,26 @@ impl Event {
 }
 
 /// What becomes of a row after an event.
+#[derive(Clone, Copy)]
 pub enum Then {
     Keep(Flow),
     Remove(Flow),
+    /// The same, and a refusal has taken the place of an answer with this gRPC status.
+    Refused(Flow, Option<u8>),
     Wait(Wait),
+}
+
+impl Then {
+    pub fn is_last(self) -> bool {
+        matches!(self, Self::Remove(_) | Self::Refused(..))
+    }
+
+    pub fn flow(self) -> Flow {
+        match self {
+            Self::Keep(flow) | Self::Remove(flow) | Self::Refused(flow, _) => flow,
+            Self::Wait(_) => Flow::Hold,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default)]

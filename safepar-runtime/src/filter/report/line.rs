@@ -23,6 +23,7 @@ pub fn reason(loss: Loss) -> &'static str {
         Loss::NoRoomForContext => "no_room_for_context",
         Loss::NoDirection => "no_direction",
         Loss::Rewritten => "rewritten",
+        Loss::OtherReplica => "other_replica",
     }
 }
 

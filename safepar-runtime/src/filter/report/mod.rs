@@ -70,7 +70,12 @@ impl Reporter {
         host.set_gauge(metric(MetricType::Gauge, "slots"), sidecar.config.max_runs.into());
         Self {
             rules: sidecar.rules,
-            service: sidecar.workload.names.first().map(|name| name.name().to_owned()).unwrap_or_default(),
+            service: sidecar
+                .workload
+                .names
+                .first()
+                .map_or(if sidecar.is_proxy() { "proxy" } else { "" }, |name| name.name())
+                .to_owned(),
             subjects: sidecar.rules.subjects().map(subject).collect(),
             events: EVENTS.map(|name| metric(MetricType::Counter, name)),
             slots_in_use: metric(MetricType::Gauge, "slots_in_use"),

@@ -108,6 +108,7 @@ impl Host for Envoy {
         let path: &[&str] = match property {
             Property::Direction => &["xds\0listener_direction"],
             Property::Cluster => &["xds\0cluster_name"],
+            Property::FilterChain => &["xds\0filter_chain_name"],
             Property::Services => &["xds\0cluster_metadata\0filter_metadata\0istio\0services"],
             Property::External => &["xds\0cluster_metadata\0filter_metadata\0istio\0external"],
             Property::ResponseDetails => &["response\0code_details"],

@@ -32,6 +32,18 @@ impl Slots {
             random: Random(siphasher::sip::SipHasher24::new_with_key(&seed)),
         }
     }
+
+    /// A number for this process, which the first worker to ask draws. It lasts as long as the slots do.
+    #[cold]
+    pub fn replica(&mut self, store: &impl SharedData) -> u32 {
+        let (Marks { cell, mut new }, drawn) = (Marks::new(store, 2), self.random.number() as u32);
+        let keep_first = |old: &[u8], new: &mut Vec<u8>| {
+            let first = old.first_chunk().map(|bytes| u32::from_le_bytes(*bytes));
+            new.extend_from_slice(&drawn.to_le_bytes()[..if first.is_none() { 4 } else { 0 }]);
+            first
+        };
+        store.update(Table::Marks, cell, &mut new, keep_first).flatten().unwrap_or(drawn)
+    }
 }
 
 /// The most recent of a set of numbers. They must come from configuration, and never from requests.
