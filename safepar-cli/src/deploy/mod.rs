@@ -1,20 +1,22 @@
 //! `safepar deploy` and `safepar key`.
 
-use crate::output::{UNSURE, note, paint};
-use crate::policy::{Crate, read_text};
-use anyhow::{Context, Result, anyhow, bail, ensure};
+mod bootstrap;
+mod envoy;
+mod istio;
+
+use crate::policy::read_text;
+use anyhow::{Result, anyhow, bail, ensure};
 use base64::prelude::*;
 use clap::ValueEnum;
 use safepar_compiler::diagnostic::nearest;
-use safepar_mesh::config::{is_native, module_filter};
 use safepar_runtime::tables::Rules;
 use serde_json::{Value, json};
-use std::collections::BTreeSet;
 use std::io::Write;
 use std::path::PathBuf;
 
-/// The first whose proxy is Envoy 1.36, the oldest that the filter is tested in.
-const OLDEST_ISTIO: &str = "1.28";
+const ONE_REPLICA: &str = "\
+# Runs live in one process, so a request and all its calls must pass the same replica. A call that reaches another is
+# logged there as `other_replica`, and its run fails for the lack of it.";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Mode {
@@ -36,14 +38,6 @@ impl Mode {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum Resource {
-    /// Istio 1.28 and later
-    WasmPlugin,
-    /// Istio 1.30 and later
-    TrafficExtension,
-}
-
 #[derive(clap::Args)]
 pub struct Settings {
     /// A policy crate's folder
@@ -62,36 +56,10 @@ pub struct Settings {
 
 #[derive(clap::Subcommand)]
 pub enum Target {
-    /// Print Istio resources for both directions
-    Istio {
-        #[command(flatten)]
-        settings: Settings,
-        /// Where the image from `safepar package` is, such as oci://registry.example/my-policy:0.1.0
-        #[arg(long, value_name = "URL")]
-        image: Option<String>,
-        /// The namespace whose sidecars get the filter; Istio's root namespace means all [default: kubectl's]
-        #[arg(short, long)]
-        namespace: Option<String>,
-        /// Istio's root namespace
-        #[arg(long, value_name = "NAMESPACE", default_value = "istio-system")]
-        root_namespace: String,
-        #[arg(long, value_enum, default_value = "wasm-plugin")]
-        kind: Resource,
-    },
-    /// Print the HTTP filters for one service's inbound and outbound listeners in plain Envoy
-    Envoy {
-        #[command(flatten)]
-        settings: Settings,
-        /// The service behind this Envoy, or several with commas [default: the one that runs start at]
-        #[arg(long, value_delimiter = ',')]
-        service: Vec<String>,
-        /// Where this Envoy finds the module [default: build it, and give its path here]
-        #[arg(long, value_name = "PATH")]
-        module: Option<PathBuf>,
-        /// Load a native module in place of a Wasm one. It needs Envoy 1.38 or later
-        #[arg(long)]
-        native: bool,
-    },
+    /// Print Istio resources, for sidecars or for a waypoint
+    Istio(istio::Arguments),
+    /// Print the HTTP filters for one service's sidecar in plain Envoy, or a whole bootstrap for one proxy
+    Envoy(envoy::Arguments),
 }
 
 pub fn new_key() -> Result<String> {
@@ -126,8 +94,12 @@ impl Settings {
         Ok(modes.get("*").filter(|_| modes.len() == 1).cloned().unwrap_or(modes.into()))
     }
 
-    /// The plugin configuration, but for its direction.
-    fn configuration(&self, rules: &Rules) -> Result<Value> {
+    /// The plugin configuration, but for its direction. No state leaves one proxy, so that needs no key.
+    fn configuration(&self, rules: &Rules, is_one_proxy: bool) -> Result<Value> {
+        ensure!(
+            !is_one_proxy || !self.context.iter().any(|context| context == "request_id"),
+            "one proxy cannot go by `request_id`, which is the same for a whole call tree: forward `baggage`"
+        );
         let mut configuration = json!({ "mode": self.modes(rules)? });
         match &self.key_file {
             Some(path) => {
@@ -136,7 +108,7 @@ impl Settings {
                 ensure!(!keys.is_empty(), "{0} holds no key: make one with `safepar key > {0}`", path.display());
                 configuration["key"] = keys.into();
             }
-            None if self.strictest_mode() == Mode::Enforce => bail!(
+            None if self.strictest_mode() == Mode::Enforce && !is_one_proxy => bail!(
                 "`enforce` needs a key: make one with `safepar key > safepar.key`, and pass `--key-file safepar.key`"
             ),
             None => {}
@@ -154,103 +126,9 @@ fn with_direction(configuration: &Value, direction: &str) -> Value {
     configuration
 }
 
-fn warn_of_bare_names(rules: &Rules) {
-    let inside = rules.apis.iter().filter(|api| !api.external).flat_map(|api| api.services);
-    let bare = inside.filter(|service| service.namespace.is_none() && !service.name.contains('.'));
-    let services: BTreeSet<_> = bare.map(|service| service.name).collect();
-    if let Some(first) = services.first() {
-        note(format_args!(
-            "{}: this plugin is for the whole mesh, where a name without a namespace is that service in every \
-            namespace: {}\nhelp: give each its own, as in `service: \"{first}.shop\"`, or deploy to one namespace",
-            paint(UNSURE, "warning"),
-            Vec::from_iter(services.iter().copied()).join(", ")
-        ));
-    }
-}
-
 pub fn run(target: &Target, out: &mut dyn Write) -> Result<()> {
-    let (Target::Istio { settings, .. } | Target::Envoy { settings, .. }) = target;
-    let filter = Crate::load(&settings.folder)?;
-    let mut configuration = settings.configuration(filter.program.rules)?;
-    let failure_policy = settings.strictest_mode().failure_policy();
     match target {
-        Target::Istio { image, namespace, root_namespace, kind, .. } => {
-            let url = image.clone().unwrap_or_else(|| {
-                note("the image's URL is a placeholder: push the image from `safepar package`, and pass `--image`");
-                format!("oci://registry.example/{}:{}", filter.name.to_lowercase(), filter.version)
-            });
-            if namespace.as_deref() == Some(root_namespace) {
-                warn_of_bare_names(filter.program.rules);
-            }
-            writeln!(
-                out,
-                "# For Istio {} or later.",
-                if *kind == Resource::WasmPlugin { OLDEST_ISTIO } else { "1.30" }
-            )?;
-            let consequence = match settings.strictest_mode() {
-                Mode::Audit => "runs without SafePar",
-                Mode::Enforce => "denies all HTTP, in both directions",
-            };
-            writeln!(out, "# A sidecar that cannot pull the image {consequence}.")?;
-            writeln!(
-                out,
-                "# The phase STATS puts SafePar after authentication and authorisation, so what they refuse takes no slot."
-            )?;
-            for (direction, workload_mode) in [("inbound", "SERVER"), ("outbound", "CLIENT")] {
-                let plugin = json!({ "url": url, "failStrategy": failure_policy, "pluginConfig": with_direction(&configuration, direction) });
-                let (kind, mut spec) = if *kind == Resource::WasmPlugin {
-                    ("WasmPlugin", plugin)
-                } else {
-                    ("TrafficExtension", json!({ "wasm": plugin }))
-                };
-                (spec["phase"], spec["match"]) = ("STATS".into(), json!([{ "mode": workload_mode }]));
-                let mut metadata =
-                    json!({ "name": format!("safepar-{}-{direction}", filter.name.to_lowercase().replace('_', "-")) });
-                namespace.iter().for_each(|namespace| metadata["namespace"] = namespace.as_str().into());
-                let resource = json!({ "apiVersion": "extensions.istio.io/v1alpha1", "kind": kind, "metadata": metadata, "spec": spec });
-                write!(out, "---\n{}", serde_yaml_ng::to_string(&resource)?)?;
-            }
-        }
-        Target::Envoy { service, module, native, .. } => {
-            let root = filter.program.rules.apis.iter().find(|api| api.root_of != 0).map(|api| api.services[0].name);
-            let service = match &service[..] {
-                [] => json!(root.context("say which service this Envoy is in front of, with `--service`")?),
-                [only] => json!(only),
-                several => json!(several),
-            };
-            configuration["service"] = service.clone();
-            let module = module.clone().map_or_else(|| filter.build(*native), Ok)?;
-            ensure!(
-                is_native(&module) == *native,
-                "{} is {}",
-                module.display(),
-                if *native { "no native module, whose name ends in `.so`" } else { "a native module: pass `--native`" }
-            );
-            if *native {
-                writeln!(
-                    out,
-                    "# For Envoy 1.38 or later. Envoy loads a path only once, so give each build a file name of its own."
-                )?;
-            }
-            let listener = |direction| {
-                module_filter(
-                    &format!("safepar-{}-{direction}", filter.name),
-                    &module,
-                    &with_direction(&configuration, direction),
-                    failure_policy,
-                )
-            };
-            writeln!(out, "# For the service {service}; every service needs its own, from --service.")?;
-            writeln!(
-                out,
-                "# Put each filter last before the router, in the http_filters of that direction's listener."
-            )?;
-            write!(
-                out,
-                "{}",
-                serde_yaml_ng::to_string(&json!({ "inbound": listener("inbound"), "outbound": listener("outbound") }))?
-            )?;
-        }
+        Target::Istio(arguments) => istio::run(arguments, out),
+        Target::Envoy(arguments) => envoy::run(arguments, out),
     }
-    Ok(())
 }

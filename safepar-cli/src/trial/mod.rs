@@ -36,6 +36,9 @@ pub struct Arguments {
     /// Build a native module in place of a Wasm one. It needs Envoy 1.38 or later
     #[arg(long)]
     native: bool,
+    /// Play through one Envoy between all the services, in place of a sidecar for each
+    #[arg(long)]
+    proxy: bool,
     /// Play at most this many executions from traces
     #[arg(long, value_name = "N", default_value = "20")]
     limit: std::num::NonZeroUsize,
@@ -57,8 +60,11 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<Status> {
             let (envoy, module) = (tools::find_envoy()?, filter.build(arguments.native)?);
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             status = runtime.block_on(async {
-                let mesh =
-                    Mesh::start(&Options::new(envoy), &services(rules, &scenes, &module, arguments.mode)?).await?;
+                let (options, mode) = (Options::new(envoy), arguments.mode);
+                let mesh = match arguments.proxy {
+                    true => one_proxy(&options, &scenes, &module, mode).await?,
+                    false => Mesh::start(&options, &services(rules, &scenes, &module, mode)?).await?,
+                };
                 play_all(rules, &mesh, &scenes, out).await
             })?;
         }
@@ -68,6 +74,15 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<Status> {
         ),
     }
     Ok(if loaded.is_some_and(|loaded| !loaded.problems.is_empty()) { Status::Unusable } else { status })
+}
+
+async fn one_proxy(options: &Options, scenes: &[Scene], module: &Path, mode: Mode) -> Result<Mesh> {
+    let names: BTreeSet<_> = scenes.iter().flat_map(|scene| scene.script.services()).collect();
+    let names = Vec::from_iter(names);
+    note(format_args!("starting one Envoy in `{}` between {}", mode.name(), names.join(", ")));
+    let configuration = json!({ "direction": "both", "mode": mode.name(), "verdict_header": true });
+    let services: Vec<_> = names.into_iter().map(|name| Service::new(name, |_| Vec::new())).collect();
+    Mesh::behind_proxy(options, &services, vec![module_filter("safepar", module, &configuration, "FAIL_CLOSED")]).await
 }
 
 fn services(rules: &Rules, scenes: &[Scene], module: &Path, mode: Mode) -> Result<Vec<Service>> {

@@ -1,7 +1,7 @@
 use crate::*;
 use anyhow::Result;
 use safepar_envoy_tests::{filter, python_tool, repository};
-use safepar_mesh::{Mesh, Options, Script, Service, tools};
+use safepar_mesh::{Client, Mesh, Options, Process, Script, Service, eventually, tools};
 
 #[tokio::test]
 async fn the_printed_envoy_configuration_serves_on_the_oldest_and_newest_envoy() -> Result<()> {
@@ -57,6 +57,10 @@ fn the_istio_resources_fit_istios_schemas() -> Result<()> {
             );
             assert_eq!(folder.run(&format!("{validate} < out.yaml")).succeeded(), format!("{kind}\n{kind}\n"));
         }
+        let waypoint =
+            format!("safepar deploy istio $FILTERS/safe-delete --kind {flag} --mode enforce --waypoint shared");
+        assert!(folder.run(&waypoint).succeeded().contains("kind: Gateway\n    name: shared"));
+        assert_eq!(folder.run(&format!("{waypoint} | {validate}")).succeeded(), format!("{kind}\n"));
         for damage in ["s/phase: STATS/phase: LATE/", "s/failStrategy/failurePolicy/", "/url:/d"] {
             assert!(
                 folder.run(&format!("sed '{damage}' out.yaml | {validate}")).err.contains("ValidationError"),
@@ -113,4 +117,52 @@ fn diff_says_which_changes_need_steps_to_roll_out() {
     };
     assert_eq!(steps("api d, c, b, a; policy r = d; policy q = b { c }; policy p = a { b };"), [""; 0]);
     assert_eq!(steps("api a, b, c; protect c; policy p = a { b? }; policy q = b { c };"), ["p", "protect_c"]);
+}
+
+#[tokio::test]
+async fn the_bootstrap_for_one_proxy_runs_as_it_is() -> Result<()> {
+    let folder = with_tools();
+    let status = |port: u16, host: &str| {
+        let request = hyper::Request::get(format!("http://{host}/")).body(Vec::new().into()).unwrap();
+        async move { anyhow::Ok(Client::new(port, false).fetch(request).await?.status) }
+    };
+    // Any server will do for the services, such as this Envoy's, which answers 404 for want of a route.
+    let upstream = Mesh::behind_proxy(&Options::new(tools::install_envoy("")?), &[], Vec::new()).await?;
+    let port = upstream.ports[Mesh::PROXY].outbound;
+    for (series, flag) in [("1.36", ""), ("1.40", ""), ("1.38", "--native")] {
+        let hosts = format!("gateway=127.0.0.1:{port},vault=localhost:{port}");
+        let output = folder.run(&format!(
+            "safepar deploy envoy $FILTERS/vault --mode enforce --listen 127.0.0.1:0 --admin 127.0.0.1:0 {flag} --proxy {hosts}"
+        ));
+        assert!(output.err.contains("calls get 404: billing") && output.out.contains("same replica"), "{output:?}");
+        let (config, admin) = (folder.write("envoy.yaml", output.succeeded()), folder.write("admin", ""));
+        let flags = ["--disable-hot-restart".into(), "-c".into(), config, "--admin-address-path".into(), admin.clone()];
+        let mut envoy =
+            Process::spawn([tools::install_envoy(series)?].into_iter().chain(flags), &folder.path().join("log"))?;
+        let proxy = eventually("the proxy's port", async || {
+            anyhow::ensure!(!envoy.has_exited(), "{}", envoy.log());
+            let Ok(admin) = std::fs::read_to_string(&admin)?.parse::<std::net::SocketAddr>() else { return Ok(None) };
+            let request = hyper::Request::get("http://admin/listeners").body(Vec::new().into())?;
+            let listeners = Client::new(admin.port(), false).fetch(request).await?.body;
+            Ok(String::from_utf8_lossy(&listeners).trim().rsplit(':').next().and_then(|port| port.parse().ok()))
+        })
+        .await?;
+        assert_eq!([status(proxy, "vault:80").await?, status(proxy, "gateway").await?], [403, 404], "{series}");
+    }
+    let stats = upstream.sidecars[Mesh::PROXY].stats("http.outbound.downstream_rq_total").await?;
+    assert_eq!(stats.values().sum::<u64>(), 3, "only the gateway's requests get through");
+    Ok(())
+}
+
+#[test]
+fn a_slip_in_the_hosts_of_one_proxy_is_named() {
+    for (flags, message) in [
+        ("--proxy vault", "expected HOST=ADDRESS:PORT"),
+        ("--proxy vault=10.0.0.1", "has no port"),
+        ("--proxy vault=http://10.0.0.1:80", "with no scheme"),
+        ("--proxy vault=10.0.0.1:80 --context request_id", "cannot go by `request_id`"),
+    ] {
+        let output = Folder::new().run(&format!("safepar deploy envoy $FILTERS/vault {flags}"));
+        assert!(output.status == 2 && output.err.contains(message), "{output:?}");
+    }
 }
