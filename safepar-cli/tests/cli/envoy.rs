@@ -20,16 +20,17 @@ fn the_examples_of_the_filters_hold_in_envoy_in_both_modes() {
         "payment",
         "bounded-calls",
         "agent-tools",
+        "mcp-agent",
         "bookinfo",
         "hotel-search",
     ] {
-        for mode in ["audit", "enforce"] {
+        for mode in ["audit", "enforce", "enforce --proxy"] {
             let text = folder.run(&format!("safepar try $FILTERS/{name} --mode {mode}")).succeeded();
             assert!(
                 text.contains("Envoy agrees with") && text.contains("=accepted") && text.contains("logged a violation"),
                 "{text}"
             );
-            assert_eq!(text.contains("403  refused before it reached its service"), mode == "enforce", "{text}");
+            assert_eq!(text.contains("403  refused before it reached its service"), mode != "audit", "{text}");
         }
     }
 }

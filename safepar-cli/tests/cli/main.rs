@@ -1,5 +1,6 @@
 //! The `safepar` command, run as a user runs it.
 
+mod agent;
 mod check;
 mod commands;
 mod deploy;
