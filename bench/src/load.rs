@@ -17,7 +17,10 @@ pub async fn mesh_for(script: &Script, filters: impl Fn(&str, &str) -> Vec<Value
 pub async fn mesh_with(options: &Options, script: &Script, filters: impl Fn(&str, &str) -> Vec<Value>) -> Result<Mesh> {
     let services: Vec<_> =
         script.services().into_iter().map(|name| Service::new(name, |direction| filters(name, direction))).collect();
-    let mesh = Mesh::start(options, &services).await?;
+    pinned(Mesh::start(options, &services).await?)
+}
+
+pub fn pinned(mesh: Mesh) -> Result<Mesh> {
     mesh.sidecars.values().filter_map(|sidecar| sidecar.process_id()).try_for_each(|process| pin(process, false))?;
     Ok(mesh)
 }

@@ -7,6 +7,7 @@ mod load;
 mod monitor;
 mod overhead;
 mod paper;
+mod proxy;
 mod scaling;
 mod soak;
 mod spread;
@@ -23,6 +24,7 @@ use std::path::PathBuf;
 enum Part {
     Overhead,
     Values,
+    Proxy,
     Workers,
     Paper,
     Scaling,
@@ -57,6 +59,7 @@ async fn main() -> Result<()> {
         parts = vec![
             Part::Overhead,
             Part::Values,
+            Part::Proxy,
             Part::Workers,
             Part::Paper,
             Part::Scaling,
@@ -72,6 +75,7 @@ async fn main() -> Result<()> {
         match part {
             Part::Overhead => overhead::run(quick, &modules).await?,
             Part::Values => values::run(quick).await?,
+            Part::Proxy => proxy::run(quick).await?,
             Part::Workers => workers::run(quick).await?,
             Part::Paper => paper::run(quick).await?,
             Part::Scaling => scaling::run(quick, &plot).await?,

@@ -105,9 +105,11 @@ fn values_that_do_not_tie_what_they_seem_to_get_a_warning() {
     ] {
         assert_eq!(of_body(body, apis), [lint], "{body}");
     }
-    for body in
-        ["vet(t); par { run(t) { .. } == 0, .. }", "vet(t); par { run(t) <= 1 }", "((vet(t); run(t)) | (run(t); vet(t)))*"]
-    {
+    for body in [
+        "vet(t); par { run(t) { .. } == 0, .. }",
+        "vet(t); par { run(t) <= 1 }",
+        "((vet(t); run(t)) | (run(t); vet(t)))*",
+    ] {
         assert_eq!(of_body(body, apis), [""; 0], "{body}");
     }
     assert_eq!(warnings(&format!("{apis} policy p = vet(t: \"prod\");")), ["root_constant: "]);
