@@ -59,5 +59,5 @@ pub fn on_request(
         return Ok(Flow::Continue);
     }
     let services = Services::of_route(worker.sidecar.rules, &worker.sidecar.workload, authority, cluster);
-    Ok(inbound::on_request(host, worker, (requests, stream), (headers, request, Some(state)), &services))
+    Ok(inbound::on_request(host, worker, (requests, stream), (headers, request, Some((state, left.now))), &services))
 }

@@ -41,17 +41,18 @@ pub type Requests = Table<Row, Body>;
 /// The branches of the call that a request is, where its caller's are in this same filter.
 type Local<'a> = Option<&'a mut [Branch]>;
 
-/// `relayed` is its state, if this same filter has judged it as a call.
+/// `relayed` is its state and the time, if this same filter has judged it as a call.
 pub fn on_request(
     host: &impl Host,
     worker: &mut Worker,
     (requests, stream): (&mut Requests, StreamId),
-    (headers, request, relayed): (Headers, &Request, Option<&[u8]>),
+    (headers, request, relayed): (Headers, &Request, Option<(&[u8], u64)>),
     services: &Services,
 ) -> Flow {
     let Worker { sidecar, slots, room, reporter, buffer } = worker;
     let (rules, mut now, mut state) = (sidecar.rules, None, None);
-    if let Some(payload) = relayed {
+    if let Some((payload, time)) = relayed {
+        now = Some(time);
         state = sidecar.keys.first().and_then(|key| RequestState::read(key, payload));
     } else if request.state.is_present() {
         state = open_state(sidecar, request, *now.insert(host.now_millis()), &mut room.state, &mut reporter.to(host));

@@ -26,6 +26,7 @@ pub type Calls = Table<Row, Branch>;
 pub struct Left {
     pub is_refused: bool,
     pub is_external: bool,
+    pub now: u64,
 }
 
 /// The host that was asked for, and the cluster.
@@ -110,7 +111,7 @@ pub fn leave(
     if let Some(out) = sent.out {
         calls.insert(stream, Row { out, api: callee.asked, ids, progress: Progress::default() }, sent.branches);
     }
-    Ok(Left { is_refused: sent.refused, is_external: callee.is_external })
+    Ok(Left { is_refused: sent.refused, is_external: callee.is_external, now })
 }
 
 fn awaits_marker(branches: &[Branch]) -> bool {
