@@ -7,6 +7,8 @@ fn a_misled_agent_is_refused_before_its_tool_and_its_traces_get_the_same_verdict
     let run = safepar_envoy_tests::repository().join("examples/agent/run");
     let printed = with_tools().run(&format!("SAFEPAR={SAFEPAR} {}", run.display())).succeeded();
     let (of_envoy, of_watch) = printed.split_once("`safepar watch` finds").unwrap();
+    let (_, shown) = crate::docs::blocks("docs/one-proxy.md").pop().unwrap();
+    assert!(of_envoy.contains(shown.trim_start_matches("$ examples/agent/run")), "{printed}");
     let mails: Vec<_> = of_envoy.lines().filter(|line| line.contains("the mail server sends")).collect();
     assert!(mails.len() == 1 && mails[0].contains("team@example.com"), "{printed}");
     let violations =

@@ -41,3 +41,21 @@ fn every_link_in_the_docs_leads_somewhere() {
         }
     }
 }
+
+#[test]
+fn the_front_page_shows_what_the_demo_prints() {
+    let printed = crate::with_tools().run("safepar try $FILTERS/reviewed-delete --mode enforce").succeeded();
+    let (_, shown) = blocks("README.md").into_iter().find(|(language, _)| language == "text").unwrap();
+    assert!(printed.contains(&shown), "{printed}");
+}
+
+#[test]
+fn the_commands_for_one_proxy_run() {
+    let folder = crate::with_tools();
+    folder.run("ln -s $FILTERS/safe-delete my-policy").succeeded();
+    for (_, command) in blocks("docs/one-proxy.md").iter().filter(|(language, _)| language == "sh") {
+        let output = folder.run(command);
+        assert!(output.status == 0 && !output.err.contains("warning"), "{command}{output:?}");
+    }
+    assert!(["envoy.yaml", "safepar.yaml"].iter().all(|file| folder.path().join(file).is_file()));
+}
