@@ -6,6 +6,7 @@ safepar_macros::safepar! {
     api run { service: "*.example.com", path: "/{tool}", external }
     api first, by;
     #[allow(evadable_step)]
+    #[allow(root_constant)]
     policy p = job(id, rest: "a/b") {
         par { (vet(tool); run(tool)) <= 2 by tool };
         par first { (first | by) { vet(tool: id) } -> ok >= 1, .. }
