@@ -46,6 +46,8 @@ pub(super) enum Note {
     Departed(Fault),
 }
 
+type Judged = (StateId, Ticket, Ending);
+
 /// A body that is being judged.
 struct Body {
     subject: usize,
@@ -55,7 +57,7 @@ struct Body {
     frame: Frame,
     ledger: Option<Box<Ledger>>,
     /// Each child, and once it has been judged its step and ending.
-    children: Vec<(usize, Option<(StateId, Ticket, Ending)>)>,
+    children: Vec<(usize, Option<Judged>)>,
     /// With indices into `children`; the next is last.
     events: Vec<(i64, u32, Event)>,
     /// The child whose body is being judged.

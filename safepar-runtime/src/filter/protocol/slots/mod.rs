@@ -39,7 +39,7 @@ impl Slots {
         let (Marks { cell, mut new }, drawn) = (Marks::new(store, 2), self.random.number() as u32);
         let keep_first = |old: &[u8], new: &mut Vec<u8>| {
             let first = old.first_chunk().map(|bytes| u32::from_le_bytes(*bytes));
-            new.extend_from_slice(&drawn.to_le_bytes()[..if first.is_none() { 4 } else { 0 }]);
+            new.extend_from_slice(&first.unwrap_or(drawn).to_le_bytes());
             first
         };
         store.update(Table::Marks, cell, &mut new, keep_first).flatten().unwrap_or(drawn)
