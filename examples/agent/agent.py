@@ -16,7 +16,7 @@ async def use(tool: str, name: str, vetted_as: str) -> str:
         verdict = await http.get(f"http://guard/vet/{vetted_as}")
     if verdict.is_error:
         return f"not vetted: {verdict.text}"
-    async with Client(f"http://{'mail' if tool == 'send_mail' else 'files'}/mcp", mode="2026-07-28") as client:
+    async with Client(f"http://{'mail' if tool == 'send_mail' else 'files'}/mcp") as client:
         try:
             return str((await client.call_tool(tool, {"name": name})).structured_content["result"])
         except MCPError as error:
