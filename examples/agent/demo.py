@@ -62,7 +62,9 @@ def start_service(name: str, listener: socket.socket, proxy: str) -> subprocess.
 def start_envoy(listeners: dict[str, socket.socket], folder: Path) -> subprocess.Popen[bytes]:
     hosts = [f"{name}=127.0.0.1:{listener.getsockname()[1]}" for name, listener in listeners.items()]
     deploy = [SAFEPAR, "deploy", "envoy", POLICY, "--mode", "enforce", "--listen", "127.0.0.1:0"]
-    (folder / "envoy.yaml").write_bytes(subprocess.check_output([*deploy, "--admin", "127.0.0.1:0", "--proxy", *hosts]))
+    (folder / "envoy.yaml").write_bytes(
+        subprocess.check_output([*deploy, "--admin", "127.0.0.1:0", "--proxy", ",".join(hosts)])
+    )
     options = ["--disable-hot-restart", "--log-level", "warn", "--admin-address-path", str(folder / "admin")]
     with (folder / "log").open("w") as log:
         return subprocess.Popen([ENVOY, "-c", str(folder / "envoy.yaml"), *options], stderr=log)

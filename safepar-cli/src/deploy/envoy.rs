@@ -6,7 +6,7 @@ use crate::output::{UNSURE, note, paint};
 use crate::policy::Crate;
 use anyhow::{Context, Result, ensure};
 use safepar_mesh::config::{is_native, module_filter};
-use safepar_runtime::request::ServiceName;
+use safepar_runtime::request::{Api, ServiceName};
 use safepar_runtime::tables::Rules;
 use serde_json::json;
 use std::io::Write;
@@ -22,7 +22,7 @@ pub struct Arguments {
     service: Vec<String>,
     /// Print a whole bootstrap for one proxy between these services, such as `agent=127.0.0.1:8000,tools=tools.internal:80`.
     /// A host that is given twice has two replicas
-    #[arg(long, value_name = "HOST=ADDRESS:PORT", value_delimiter = ',', num_args = 1.., conflicts_with = "service")]
+    #[arg(long, value_name = "HOST=ADDRESS:PORT", value_delimiter = ',', conflicts_with = "service")]
     proxy: Vec<Upstream>,
     /// Where the proxy takes requests
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:10000", requires = "proxy")]
@@ -38,15 +38,26 @@ pub struct Arguments {
     native: bool,
 }
 
+/// An API that no host fits is not guarded, though its service may be there under a longer name.
 fn warn_of_missing_hosts(rules: &Rules, upstreams: &[Upstream]) {
-    let hosts: Vec<_> = upstreams.iter().map(|upstream| ServiceName::parse(upstream.host.as_bytes(), None)).collect();
-    let missing = rules.apis.iter().filter(|api| !api.ignored && hosts.iter().all(|host| api.serves(host).is_none()));
+    let serves =
+        |api: &Api, upstream: &Upstream| api.serves(&ServiceName::parse(upstream.host.as_bytes(), None)).is_some();
+    let missing =
+        rules.apis.iter().filter(|api| !api.ignored && !upstreams.iter().any(|upstream| serves(api, upstream)));
     let missing: Vec<_> = missing.map(|api| api.name).collect();
+    let unknown = upstreams.iter().filter(|upstream| !rules.apis.iter().any(|api| serves(api, upstream)));
+    let unknown: Vec<_> = unknown.map(|upstream| upstream.host.as_str()).collect();
     if !missing.is_empty() {
-        let warning = paint(UNSURE, "warning");
         note(format_args!(
-            "{warning}: `--proxy` has no host for these APIs, so their calls get 404: {}",
+            "{}: `--proxy` has no host for these APIs: {}",
+            paint(UNSURE, "warning"),
             missing.join(", ")
+        ));
+    }
+    if !missing.is_empty() && !unknown.is_empty() {
+        note(format_args!(
+            "help: these hosts fit no API, so no root and no `protect` guards them: {}. An API's `service` must have the whole host",
+            unknown.join(", ")
         ));
     }
 }
@@ -93,6 +104,7 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
             "# Run it with `envoy -c FILE.yaml`. Clients and services must send every request to {listen}, with the"
         )?;
         writeln!(out, "# callee as its Host, as they do when http_proxy is set. What goes around it is unseen.")?;
+        writeln!(out, "# Whoever reaches that port can call every host here, unless the policy protects it.")?;
         writeln!(
             out,
             "{ONE_REPLICA}\n# So run one replica, or balance over several by a hash of the trace id in `traceparent`."

@@ -130,11 +130,16 @@ async fn the_bootstrap_for_one_proxy_runs_as_it_is() -> Result<()> {
     let upstream = Mesh::behind_proxy(&Options::new(tools::install_envoy("")?), &[], Vec::new()).await?;
     let port = upstream.ports[Mesh::PROXY].outbound;
     for (series, flag) in [("1.36", ""), ("1.40", ""), ("1.38", "--native")] {
-        let hosts = format!("gateway=127.0.0.1:{port},vault=localhost:{port}");
+        let hosts = format!("gateway=127.0.0.1:{port},vault=localhost:{port},billing.corp.example=127.0.0.1:{port}");
         let output = folder.run(&format!(
             "safepar deploy envoy $FILTERS/vault --mode enforce --listen 127.0.0.1:0 --admin 127.0.0.1:0 {flag} --proxy {hosts}"
         ));
-        assert!(output.err.contains("calls get 404: billing") && output.out.contains("same replica"), "{output:?}");
+        assert!(
+            output.err.contains("these APIs: billing\n")
+                && output.err.contains("guards them: billing.corp.example.")
+                && output.out.contains("same replica"),
+            "{output:?}"
+        );
         let (config, admin) = (folder.write("envoy.yaml", output.succeeded()), folder.write("admin", ""));
         let flags = ["--disable-hot-restart".into(), "-c".into(), config, "--admin-address-path".into(), admin.clone()];
         let mut envoy =
