@@ -11,6 +11,7 @@ safepar_macros::safepar! {
         par { review(db) -> ok >= 2 by reviewer, .. };
         destroy(db)
     };
+    protect destroy;
 
     let ann = review(db: "prod", reviewer: "ann");
     let bob = review(db: "prod", reviewer: "bob");
