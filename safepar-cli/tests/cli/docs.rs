@@ -52,7 +52,7 @@ fn the_front_page_shows_what_the_demo_prints() {
 #[test]
 fn the_commands_for_one_proxy_run() {
     let folder = crate::with_tools();
-    folder.run("ln -s $FILTERS/safe-delete my-policy").succeeded();
+    folder.run("safepar new my-policy").succeeded();
     for (_, command) in blocks("docs/one-proxy.md").iter().filter(|(language, _)| language == "sh") {
         let output = folder.run(command);
         assert!(output.status == 0 && !output.err.contains("warning"), "{command}{output:?}");
