@@ -71,7 +71,7 @@ async fn a_callee_that_is_down_is_lost_evidence_and_no_violation() -> Result<()>
 #[tokio::test]
 async fn a_caller_gets_the_refusal_of_a_run_that_starts_at_its_callee() -> Result<()> {
     let source = "api front, mid, leaf; policy outer = front { mid { .. } -> ok }; policy inner = mid { leaf };";
-    let mesh = proxy(&fixture("nested", source)?, "front mid leaf", &keyless("deny")).await?;
+    let mesh = proxy(&fixture("inner-run", source)?, "front mid leaf", &keyless("deny")).await?;
     assert_eq!(run(&mesh, "front { mid { leaf } }").await?, "200 outer=accepted");
     assert_eq!(run(&mesh, "front { mid }").await?, "403 outer=violated");
     pool_empties(&mesh).await
