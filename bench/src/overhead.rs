@@ -32,7 +32,7 @@ fn sixteen_policies() -> String {
         )
     };
     format!(
-        "api console, auth, run; {} policy quorum = console {{ par {{ auth -> ok >= 2, .. }}; run }};",
+        "api console, auth, run; {} #[allow(shadowed)] policy quorum = console {{ par {{ auth -> ok >= 2, .. }}; run }};",
         (1..16).map(other).collect::<String>()
     )
 }
