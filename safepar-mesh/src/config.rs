@@ -109,6 +109,19 @@ pub fn module_filter(name: &str, module: &Path, configuration: &Value, failure_p
     })
 }
 
+/// The last HTTP filter of a listener.
+pub fn router() -> Value {
+    json!({ "name": "router", "typed_config": { "@type": "type.googleapis.com/envoy.extensions.filters.http.router.v3.Router" } })
+}
+
+/// A cluster's protocol options, by which gRPC stays HTTP/2 and nothing else has to be.
+pub fn callers_protocol() -> Value {
+    json!({ "envoy.extensions.upstreams.http.v3.HttpProtocolOptions": {
+        "@type": "type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions",
+        "use_downstream_protocol_config": { "http_protocol_options": {}, "http2_protocol_options": {} },
+    } })
+}
+
 pub fn is_native(module: &Path) -> bool {
     module.extension().is_some_and(|extension| extension == "so")
 }
@@ -144,7 +157,6 @@ fn listener(
         let source = json!({ "path_config_source": { "path": discovery_file(folder, filter).0 } });
         json!({ "name": filter["name"], "config_discovery": { "config_source": source, "type_urls": [filter["typed_config"]["@type"]] } })
     };
-    let router = json!({ "name": "router", "typed_config": { "@type": "type.googleapis.com/envoy.extensions.filters.http.router.v3.Router" } });
     let filters = filters.iter().map(|filter| if options.reloadable { by_discovery(filter) } else { filter.clone() });
     json!({
         "name": direction,
@@ -158,7 +170,7 @@ fn listener(
             "max_request_headers_kb": 96,
             "upgrade_configs": [{ "upgrade_type": "websocket" }],
             "route_config": { "virtual_hosts": hosts },
-            "http_filters": filters.chain([router]).collect::<Vec<_>>(),
+            "http_filters": filters.chain([router()]).collect::<Vec<_>>(),
         } }] }],
     })
 }

@@ -1,6 +1,6 @@
 //! Which host leads to which workloads: Envoy's virtual hosts and clusters.
 
-use crate::config::{Options, Ports, Service, address};
+use crate::config::{Options, Ports, Service, address, callers_protocol};
 use serde_json::{Map, Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -105,9 +105,6 @@ fn cluster(name: &str, ports: impl IntoIterator<Item = u16>, metadata: Option<Va
         "connect_timeout": "30s",
         "load_assignment": { "cluster_name": name, "endpoints": [{ "lb_endpoints": endpoints }] },
         "circuit_breakers": { "thresholds": [{ "max_connections": MANY, "max_pending_requests": MANY, "max_requests": MANY, "max_retries": MANY }] },
-        "typed_extension_protocol_options": { "envoy.extensions.upstreams.http.v3.HttpProtocolOptions": {
-            "@type": "type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions",
-            "use_downstream_protocol_config": { "http_protocol_options": {}, "http2_protocol_options": {} },
-        } },
+        "typed_extension_protocol_options": callers_protocol(),
     })
 }

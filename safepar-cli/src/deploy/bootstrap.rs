@@ -1,5 +1,6 @@
 //! Envoy's whole configuration, for one proxy between services.
 
+use safepar_mesh::config::{callers_protocol, router};
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -45,11 +46,7 @@ fn cluster(host: &str, replicas: &[&Upstream]) -> Value {
     let mut cluster = json!({
         "name": host,
         "load_assignment": { "cluster_name": host, "endpoints": [{ "lb_endpoints": Vec::from_iter(replicas.iter().map(endpoint)) }] },
-        // So that gRPC stays HTTP/2, and nothing else has to be.
-        "typed_extension_protocol_options": { "envoy.extensions.upstreams.http.v3.HttpProtocolOptions": {
-            "@type": "type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions",
-            "use_downstream_protocol_config": { "http_protocol_options": {}, "http2_protocol_options": {} },
-        } },
+        "typed_extension_protocol_options": callers_protocol(),
     });
     if replicas.iter().any(|replica| replica.address.parse::<IpAddr>().is_err()) {
         (cluster["type"], cluster["dns_lookup_family"]) = ("STRICT_DNS".into(), "V4_PREFERRED".into());
@@ -66,13 +63,12 @@ pub fn bootstrap(upstreams: &[Upstream], listen: SocketAddr, admin: Option<Socke
         let route = json!({ "match": { "prefix": "/" }, "route": { "cluster": host, "timeout": "0s" } });
         json!({ "name": host, "domains": [host], "routes": [route] })
     };
-    let router = json!({ "name": "router", "typed_config": { "@type": "type.googleapis.com/envoy.extensions.filters.http.router.v3.Router" } });
     let manager = json!({
         "@type": "type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager",
         "stat_prefix": "proxy",
         "upgrade_configs": [{ "upgrade_type": "websocket" }],
         "route_config": { "ignore_port_in_host_matching": true, "virtual_hosts": Vec::from_iter(replicas.keys().map(virtual_host)) },
-        "http_filters": [filter, router],
+        "http_filters": [filter, router()],
     });
     let listener = json!({
         "name": "proxy",
